@@ -1,0 +1,1 @@
+"""The loop over spans, resampling, smoothing and the Dask graph, written once for every method."""

@@ -1,0 +1,1 @@
+"""The master equation, the rate equations and closed forms."""

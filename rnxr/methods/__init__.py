@@ -1,0 +1,1 @@
+"""Ways to carry a block of particles across a span."""

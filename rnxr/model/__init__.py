@@ -1,0 +1,1 @@
+"""Networks, rate expressions and observation models: plain data."""

@@ -1,0 +1,1 @@
+"""The result Dataset: its schema, statistics and plots."""
