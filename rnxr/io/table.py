@@ -1,0 +1,114 @@
+"""Named columns of cells that remember where they came from, so that every error can point at its cell."""
+
+import datetime as dt
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from rnxr.model.errors import unknown_name
+
+Cell = str | int | float | dt.datetime | dt.timedelta
+"""Text is trimmed, and an empty cell is ``""``."""
+
+MAX_COLUMNS = 5_000
+NOT_UTF8 = "is not UTF-8 text. Save the file as UTF-8, or state its code page, such as encoding='cp1252'."
+UNCALCULATED = "=..."
+"""Stands for a spreadsheet formula that has no stored result."""
+
+# Not here: "nd" and "none" typed by hand, which as often mean zero.
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "\\n", "missing"}
+_MISSING |= {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", ".", "..", "?"}
+_INVISIBLE = "\0\N{ZERO WIDTH SPACE}\N{ZERO WIDTH NO-BREAK SPACE}\N{LEFT-TO-RIGHT MARK}\N{RIGHT-TO-LEFT MARK}"
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_NOTES = re.compile(r"(note|comment|remark|description|annotation)s?", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    """A row that is not blank, numbered as an editor or a spreadsheet shows it."""
+
+    number: int
+    cells: list[Cell]
+    starts_quoted: bool = False
+
+
+@dataclass
+class Column:
+    """A header and the cells below it. `position` counts from 1."""
+
+    name: str
+    position: int
+    cells: list[Cell] = field(repr=False)
+
+    def distinct(self) -> list[Cell]:
+        """List the values that are not missing, once each, in order of appearance."""
+        return [cell for cell in dict.fromkeys(self.cells) if not is_missing(cell)]
+
+
+@dataclass
+class Table:
+    """Columns of equal length, with the name of their source and the number of each row in it."""
+
+    source: str
+    columns: list[Column]
+    row_numbers: Sequence[int]
+    from_file: bool = True
+    separator: str | None = None
+
+    def where(self, column: Column, index: int) -> str:
+        """Name the row and the column of a cell."""
+        return f"row {self.row_numbers[index]}, column {column.name or column.position!r}"
+
+    def error(self, column: Column, index: int, problem: str) -> ValueError:
+        """Build the error for the cell at `index` of `column`."""
+        return ValueError(f"{self.source}, {self.where(column, index)}: {problem}")
+
+    def bad_value(self, column: Column, cell: Cell, problem: str) -> ValueError:
+        """Build the error for the first place where `cell` occurs. `problem` follows the value."""
+        if is_undecoded(cell):
+            problem = NOT_UTF8
+        elif cell == UNCALCULATED:
+            problem = "is a formula that was never calculated. Open the workbook in a spreadsheet and save it."
+        return self.error(column, column.cells.index(cell), f"{show(cell)} {problem}")
+
+    def column(self, name: str) -> Column:
+        """Find a column by its exact name or, failing that, in any letter case."""
+        name = trim(name)
+        found = [column for column in self.columns if column.name == name]
+        found = found or [column for column in self.columns if column.name.casefold() == name.casefold()]
+        if len(found) != 1:
+            raise unknown_name("column", name, [readable(column.name) for column in self.columns], self.source)
+        return found[0]
+
+
+def trim(text: str) -> str:
+    """Strip spaces and invisible marks, and store each accented letter one way."""
+    text = text.strip().strip(_INVISIBLE).strip()
+    return text if text.isascii() else unicodedata.normalize("NFC", text)
+
+
+def is_missing(cell: Cell) -> bool:
+    """Tell whether a cell is a spelling of "not observed"."""
+    return isinstance(cell, str) and (cell.lower() in _MISSING or cell == "None")
+
+
+def is_undecoded(cell: Cell) -> bool:
+    """Tell whether a cell holds bytes of an unknown code page."""
+    return isinstance(cell, str) and _UNDECODED.search(cell) is not None
+
+
+def is_notes(name: str) -> bool:
+    """Tell whether a header announces free text."""
+    return _NOTES.fullmatch(name) is not None
+
+
+def readable(text: str) -> str:
+    """Replace undecoded bytes, which cannot be printed."""
+    return _UNDECODED.sub("?", text)
+
+
+def show(cell: Cell) -> str:
+    """Quote a cell for a message, shortened if long."""
+    text = f"{cell:.15g}" if isinstance(cell, float) else readable(str(cell))
+    return repr(text if len(text) <= 60 else text[:57] + "...")
