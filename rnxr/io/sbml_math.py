@@ -1,0 +1,187 @@
+"""From libsbml's MathML trees to expressions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+from rnxr.model.expressions import Call, Expr, substitute
+
+# Stands for the time until it is turned into events. No SBML id can be spelt so.
+TIME = "<time>"
+MAX_TERMS = 500_000
+
+# The operators of expressions that MathML has too, by their MathML names.
+MATHML = {
+    "plus": "+", "times": "*", "divide": "/", "power": "^", "ln": "log", "ceiling": "ceil",
+    "lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!=",
+    **{name: name for name in ("exp", "abs", "floor", "sin", "cos", "tan", "tanh", "min", "max", "and", "or", "not")},
+}  # fmt: skip
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_CONSTANTS = {"pi": math.pi, "exponentiale": math.e, "true": 1.0, "false": 0.0}
+_UNDEFINED = Call("/", (0.0, 0.0))
+
+
+def call(op: str, *args: Expr) -> Call:
+    return Call(op, args)
+
+
+def times(*factors: Expr) -> Expr:
+    """A product without its factors of 1, which most compartments and scales are."""
+    kept = tuple(factor for factor in factors if factor != 1)
+    return Call("*", kept) if len(kept) > 1 else kept[0] if kept else 1.0
+
+
+def over(top: Expr, bottom: Expr) -> Expr:
+    return top if bottom == 1 else call("/", top, bottom)
+
+
+def _truncate(x: Expr) -> Expr:
+    return call("if", call("<", x, 0.0), call("ceil", x), call("floor", x))
+
+
+def _piecewise(*args: Expr) -> Expr:
+    result = args[-1] if len(args) % 2 else _UNDEFINED
+    for value, test in reversed(list(zip(args[::2], args[1::2], strict=False))):
+        result = call("if", test, value, result)
+    return result
+
+
+# The rest, with their numbers of arguments. libsbml supplies the default degree of a root and base of a logarithm.
+_REWRITTEN: dict[str, tuple[int, Callable[..., Expr]]] = {
+    "minus": (1, lambda x: call("neg", x)),
+    "root": (2, lambda n, x: call("sqrt", x) if n == 2 else call("^", x, over(1.0, n))),
+    "log": (2, lambda base, x: call("log10", x) if base == 10 else over(call("log", x), call("log", base))),
+    "sinh": (1, lambda x: over(call("+", call("exp", x), call("neg", call("exp", call("neg", x)))), 2.0)),
+    "cosh": (1, lambda x: over(call("+", call("exp", x), call("exp", call("neg", x))), 2.0)),
+    "quotient": (2, lambda x, y: _truncate(over(x, y))),
+    "rem": (2, lambda x, y: call("+", x, call("neg", times(y, _truncate(over(x, y)))))),
+    "implies": (2, lambda x, y: call("or", call("not", x), y)),
+    "xor": (2, lambda x, y: call("!=", call("not", x), call("not", y))),
+}
+
+
+class Located(ValueError):
+    """An error that already names its element, and so passes unchanged through the formulas that use it."""
+
+
+class MathReader:
+    """Converts one model's formulas, writing out its function definitions."""
+
+    def __init__(self, model: Any) -> None:
+        import libsbml
+
+        self.libsbml = libsbml
+        self.definitions = {function.getId(): function for function in model.getListOfFunctionDefinitions()}
+        self.bodies: dict[str, Expr | None] = {}
+        self.terms = 0
+
+    def read(self, node: Any, lookup: Callable[[str], Expr], where: str) -> Expr:
+        """Convert a formula. `lookup` gives the meaning of each id, and `where` names the element in errors."""
+        try:
+            if node is None:
+                raise ValueError("it has no formula; give it one")
+            return self._convert(node, lookup)
+        except Located:
+            raise
+        except ValueError as error:
+            raise Located(f"Cannot read {where}: {str(error).rstrip('.')}.") from None
+
+    def _convert(self, node: Any, lookup: Callable[[str], Expr]) -> Expr:
+        kind = node.getType()
+        if kind == self.libsbml.AST_NAME:
+            return self._counted(lookup(node.getName().strip()))
+        if kind == self.libsbml.AST_NAME_TIME:
+            return TIME
+        if node.isNumber() or kind == self.libsbml.AST_NAME_AVOGADRO:
+            return self._number(node)
+        if kind == self.libsbml.AST_FUNCTION_DELAY:
+            raise ValueError("it uses delay(), but a reaction network has no memory; add intermediate species instead")
+        if op := self._chain_operator(node):
+            return self._chain(node, op, lookup)
+        args = [self._convert(node.getChild(i), lookup) for i in range(node.getNumChildren())]
+        if kind == self.libsbml.AST_FUNCTION:
+            return self._expand(node.getName(), args)
+        return _apply(node.getName() or node.getOperatorName() or "an unknown operator", args)
+
+    def _number(self, node: Any) -> float:
+        value = float(node.getValue())
+        if node.getType() == self.libsbml.AST_REAL_E and math.isfinite(value):
+            # libsbml multiplies by a power of ten, which can be off in the last digit.
+            digits, _, exponent = repr(node.getMantissa()).partition("e")
+            value = float(f"{digits}e{int(exponent or 0) + node.getExponent()}")
+        if not math.isfinite(value):
+            raise ValueError(f"it holds the number {value}; use a finite one")
+        return value
+
+    def _chain_operator(self, node: Any) -> str | None:
+        kind, count = node.getType(), node.getNumChildren()
+        if (kind == self.libsbml.AST_PLUS and count > 0) or (kind == self.libsbml.AST_MINUS and count == 2):
+            return "+"
+        return "*" if kind == self.libsbml.AST_TIMES and count > 0 else None
+
+    def _chain(self, node: Any, op: str, lookup: Callable[[str], Expr]) -> Expr:
+        """Flatten ((a + b) - c) + d by a loop, so that a long sum does not count as deep."""
+        terms: list[Expr] = []
+        while self._chain_operator(node) == op:
+            for i in range(node.getNumChildren() - 1, 0, -1):
+                term = self._convert(node.getChild(i), lookup)
+                terms.append(call("neg", term) if node.getType() == self.libsbml.AST_MINUS else term)
+            node = node.getChild(0)
+        terms.append(self._convert(node, lookup))
+        terms.reverse()
+        return times(*terms) if op == "*" else call(op, *terms) if len(terms) > 1 else terms[0]
+
+    def _expand(self, name: str, args: list[Expr]) -> Expr:
+        if name not in self.definitions:
+            raise ValueError(f"it calls {name}, which the model does not define")
+        definition = self.definitions[name]
+        formals = [definition.getArgument(i).getName() for i in range(definition.getNumArguments())]
+        if len(formals) != len(args):
+            raise ValueError(f"function {name} takes {len(formals)} argument(s), not {len(args)}")
+
+        def formal(symbol: str) -> Expr:
+            if symbol not in formals:
+                raise ValueError(f"{symbol} is not among its arguments; pass it as one")
+            return symbol
+
+        if name not in self.bodies:
+            if "sbml.org/annotations/distribution" in definition.getAnnotationString():
+                raise ValueError(f"function {name} draws random numbers, and its formula is only a stand-in; remove it")
+            self.bodies[name] = None
+            self.bodies[name] = self.read(definition.getBody(), formal, f"function {name!r}")
+        if (body := self.bodies[name]) is None:
+            raise ValueError(f"function {name} calls itself")
+        return self._counted(substitute(body, dict(zip(formals, args, strict=True))))
+
+    def _counted(self, expr: Expr) -> Expr:
+        """Bound the whole model's work: a small file can use a large function or rule many times."""
+        self.terms += expr.size if isinstance(expr, Call) else 1
+        if self.terms > MAX_TERMS:
+            raise ValueError(f"written out, the model's formulas hold over {MAX_TERMS:,} terms; simplify them")
+        return expr
+
+
+def _apply(name: str, args: list[Expr]) -> Expr:
+    op = MATHML.get(name)
+    if name in _CONSTANTS:
+        return _CONSTANTS[name]
+    if name == "piecewise":
+        return _piecewise(*args)
+    if name in _REWRITTEN:
+        count, rewrite = _REWRITTEN[name]
+        if len(args) != count:
+            raise ValueError(f"<{name}> takes {count} argument(s), not {len(args)}")
+        return rewrite(*args)
+    if op is None:
+        raise ValueError(f"it uses {name}, which is not supported; write the formula without it")
+    if not args and op in ("+", "*", "and", "or"):
+        return float(op in ("*", "and"))
+    if op in COMPARISONS and len(args) > 2:
+        op, args = "and", [call(op, *pair) for pair in pairwise(args)]
+    if op in ("and", "or"):
+        return reduce(lambda x, y: call(op, x, y), args)
+    return call(op, *args)
