@@ -15,6 +15,9 @@ MAX_ELEMENTS = 500_000
 MAX_OPERANDS = 2_000
 _MAX_OF_KIND = {"species": MAX_SPECIES, "reaction": MAX_REACTIONS, "event": 1_000, "parameter": 20_000}
 _SBML = "http://www.sbml.org/sbml/"
+_WHOLE = r"\s*[-+]?[0-9]+\s*"
+_REAL = r"\s*[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\s*"
+_NUMBERS = {"integer": _WHOLE, "e-notation": f"{_REAL}<sep/>{_WHOLE}", "rational": f"{_WHOLE}<sep/>{_WHOLE}"}
 
 # libsbml drops what it complains of, so only complaints that cannot change the model are let through.
 _MISSING = re.compile(r"attribute '?\w+'? is missing|missing the required attribute|attribute '\w+' is required", re.I)
@@ -64,6 +67,8 @@ class _Screen:
         self.parser.StartElementHandler = self.start
         self.parser.EndElementHandler = self.end
         self.parser.StartDoctypeDeclHandler = self.doctype
+        self.number: list[str] = []
+        self.number_type = self.closed = ""
         self.open: list[str] = []
         self.children = [0]
         self.counts: Counter[str] = Counter()
@@ -109,6 +114,7 @@ class _Screen:
             self.formula_size = 0 if name == "math" else self.formula_size + 1
             if self.formula_size > MAX_SIZE or self.children[-1] > MAX_OPERANDS:
                 self.refuse(f"A formula may hold {MAX_SIZE:,} terms, and an operator {MAX_OPERANDS:,}; simplify it.")
+            self.start_math(name, attributes)
         elif space.startswith(_SBML) and name in _MAX_OF_KIND and "annotation" not in self.open:
             self.counts[name] += 1
             if self.counts[name] > _MAX_OF_KIND[name]:
@@ -116,6 +122,26 @@ class _Screen:
         self.open.append(name)
         self.children.append(0)
 
-    def end(self, _: str) -> None:
-        self.open.pop()
+    def start_math(self, name: str, attributes: dict[str, str]) -> None:
+        """Refuse what libsbml misreads without complaint: it takes 0,5 for 0, and a misplaced value for a test."""
+        if self.open[-1] == "math" and self.children[-1] > 1:
+            self.refuse("<math> holds more than one formula; join them with <apply>.")
+        if self.open[-1] == "piecewise" and self.closed == "otherwise" and self.children[-1] > 1:
+            self.refuse("<otherwise> must come once, at the end of its <piecewise>; move it.")
+        if name == "cn":
+            self.number, self.number_type = [], attributes.get("type", "real")
+            self.parser.CharacterDataHandler = self.number.append
+            if attributes.get("base", "10") != "10":
+                self.refuse("A number is not in base 10; write it in decimal.")
+        elif name == "sep":
+            self.number.append("<sep/>")
+
+    def end(self, tag: str) -> None:
+        if tag.endswith("MathML cn"):
+            self.parser.CharacterDataHandler = None
+            if not re.fullmatch(_NUMBERS.get(self.number_type, _REAL), text := "".join(self.number)):
+                self.refuse(
+                    f"{text.strip()[:40]!r} is not a number of type {self.number_type}; write it as in 2 or 0.5."
+                )
+        self.closed = self.open.pop()
         self.children.pop()
