@@ -1,0 +1,61 @@
+"""Random numbers, the logarithm and the exponential in lanes. The C library's would run one lane at a time."""
+
+import math
+from collections.abc import Sequence
+
+from rnxr.kernels.streams import GOLDEN, MIXING_ROUNDS
+from rnxr.kernels.vector import F64, I64, Value
+
+_ONE = 0x3FF0000000000000
+_MANTISSA = (1 << 52) - 1
+_ROOT_HALF = 0x3FE6A09E667F3BCD
+_TWO_52 = 0x4330000000000000
+
+
+def mix(bits: Value) -> Value:
+    """The lane form of `streams.mix`."""
+    for shift, factor in MIXING_ROUNDS:
+        bits = (bits ^ (bits >> shift)) * factor
+    return bits ^ (bits >> 31)
+
+
+def uniform(counter: Value, draw: int) -> Value:
+    """The stream's `draw`-th next number, strictly between 0 and 1."""
+    return ((mix(counter + draw * GOLDEN) >> 12) | _ONE).view(F64) - (1 - 2.0**-53)
+
+
+def split_exponent(x: Value) -> tuple[Value, Value]:
+    """Write a positive normal number as m 2^e, with m near 1, and return m and e."""
+    shifted = x.view(I64) + (_ONE - _ROOT_HALF)
+    return ((shifted & _MANTISSA) + _ROOT_HALF).view(F64), ((shifted >> 52) | _TWO_52).view(F64) - (2.0**52 + 1023)
+
+
+def log(x: Value) -> Value:
+    """The logarithm of a positive normal number, by the series of 2 atanh((m - 1)/(m + 1))."""
+    mantissa, exponent = split_exponent(x)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    series = _polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(10)])
+    return exponent.times_plus(math.log(2), ratio * series)
+
+
+def exp(x: Value) -> Value:
+    """The exponential of a number below 700; arguments under -700 count as -700."""
+    x = x.at_least(-700.0)
+    # Adding 1.5 * 2^52 rounds to an integer, and leaves that integer in the low bits.
+    shifted = x.times_plus(1 / math.log(2), 1.5 * 2.0**52)
+    power = shifted - 1.5 * 2.0**52
+    rest = power.times_plus(-1.9082149292705877e-10, power.times_plus(-0.6931471803691238, x))
+    series = _polynomial(rest, [1 / math.factorial(k) for k in range(14)])
+    return (series.view(I64) + (shifted.view(I64) << 52)).view(F64)
+
+
+def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
+    """Horner's rule on the even and odd terms apart, which halves the chain of dependent instructions."""
+    square = x * x
+    halves = []
+    for terms in (coefficients[0::2], coefficients[1::2]):
+        half = square.times_plus(terms[-1], terms[-2])
+        for term in reversed(terms[:-2]):
+            half = half.times_plus(square, term)
+        halves.append(half)
+    return halves[1].times_plus(x, halves[0])

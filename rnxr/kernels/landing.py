@@ -1,0 +1,161 @@
+"""Reaction counts for the last stretch of a guided span: Poisson, given that they close each particle's gap."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rnxr.kernels.dense import invert
+from rnxr.kernels.endpoints import slaved_numerator
+from rnxr.kernels.jit import helper, jit
+from rnxr.kernels.poisson import draw_poisson, log_factorial, log_poisson
+from rnxr.kernels.streams import next_uniform, stream_of
+
+Ints, Floats = NDArray[np.int64], NDArray[np.float64]
+_NEGLIGIBLE = 1e-13
+_UNBOUNDED = 2**40
+
+
+@helper
+def _tilt(
+    means: Floats, effect: Ints, gap: Ints, tilted: Floats, hessian: Floats, inverse: Floats, work: Floats
+) -> None:
+    """Scale the means by exp(theta . effect) until they close the gap on average: Newton's method, damped."""
+    rows, reactions = effect.shape
+    for j in range(reactions):
+        tilted[j] = means[j]
+    for _ in range(12):
+        for r in range(rows):
+            work[0, r] = gap[r]
+            for j in range(reactions):
+                work[0, r] -= effect[r, j] * tilted[j]
+            for other in range(rows):
+                hessian[r, other] = 1e-2 * (r == other)
+                for j in range(reactions):
+                    hessian[r, other] += effect[r, j] * effect[other, j] * tilted[j]
+        invert(hessian, inverse)
+        largest = distance = 0.0
+        for j in range(reactions):
+            work[1, j] = 0.0
+        for r in range(rows):
+            theta = 0.0
+            for other in range(rows):
+                theta += inverse[r, other] * work[0, other]
+            distance += theta * work[0, r]
+            for j in range(reactions):
+                work[1, j] += theta * effect[r, j]
+        if not distance > 0.01:
+            break
+        for j in range(reactions):
+            largest = max(largest, abs(work[1, j]))
+        for j in range(reactions):
+            tilted[j] *= math.exp(work[1, j] / max(1.0, largest / 1.5))
+
+
+@helper
+def _ratio(base: Ints, stride: Ints, odds: float, step: int) -> float:
+    """The Poisson probability of the counts base + (step + 1) stride over that of base + step stride."""
+    above, below = odds, 1.0
+    for k in range(len(base)):
+        count = base[k] + step * stride[k]
+        for up in range(stride[k]):
+            below *= count + up + 1
+        for down in range(-stride[k]):
+            above *= count - down
+    return above / below
+
+
+@helper
+def _draw_on_line(base: Ints, stride: Ints, odds: float, u: float) -> tuple[int, float]:
+    """Draw a step along a line of counts by its Poisson probability. Return it and its chance, 0 if there is none."""
+    low, high = 0, _UNBOUNDED
+    for k in range(len(base)):
+        if stride[k] > 0:
+            low = max(low, -(base[k] // stride[k]))
+        elif stride[k] < 0:
+            high = min(high, base[k] // -stride[k])
+        elif base[k] < 0:
+            return 0, 0.0
+    if low > high:
+        return 0, 0.0
+    # The law is log-concave, so its terms fall away on both sides of the mode.
+    mode = low
+    while mode < high and _ratio(base, stride, odds, mode) > 1:
+        mode += 1
+    total, wanted = 1.0, np.inf
+    for _ in range(2):
+        running = 1.0
+        if running >= wanted:
+            break
+        for direction in (1, -1):
+            step, term = mode, 1.0
+            while low <= step + direction <= high and term > _NEGLIGIBLE:
+                term = (
+                    term * _ratio(base, stride, odds, step)
+                    if direction > 0
+                    else term / _ratio(base, stride, odds, step - 1)
+                )
+                step += direction
+                running += term
+                if running >= wanted:
+                    return step, term / total
+        total, wanted = running, u * running
+    return mode, 1 / total
+
+
+@jit
+def draw_landing(
+    key: int, first: int, log_weight: Floats, gaps: Ints, means: Floats, log_duration: float,
+    effect: Ints, free: Ints, slaved: Ints, inverse: Ints, denominator: int, coupling: Ints, period: int,
+) -> Ints:  # fmt: skip
+    """Draw the counts, and take their density and that of their uniform times out of `log_weight`.
+
+    The last free count comes from its exact conditional law: the solutions lie on a line, `period` apart. The other
+    free counts come from Poissons tilted to the constraint's saddle point.
+    """
+    rows, reactions = effect.shape
+    owed, tilted = np.zeros((len(gaps), reactions), np.int64), np.empty(reactions)
+    hessian, scratch, work = np.empty((rows, rows)), np.empty((rows, rows)), np.empty((2, reactions))
+    base, stride = np.zeros(rows + 1, np.int64), np.zeros(rows + 1, np.int64)
+    last = free[-1] if len(free) else -1
+    if last >= 0:
+        stride[rows] = period
+        for r in range(rows):
+            stride[r] = -coupling[r, last] * period // denominator
+    for row in range(len(gaps)):
+        if log_weight[row] == -np.inf:
+            continue
+        counter, counts, mean, gap = stream_of(key, first + row), owed[row], means[row], gaps[row]
+        log_chance = 0.0
+        if len(free) > 1:
+            _tilt(mean, effect, gap, tilted, hessian, scratch, work)
+            for j in free[:-1]:
+                proposed = max(tilted[j], 0.01 * min(mean[j], 1.0))
+                counts[j], counter = draw_poisson(proposed, counter)
+                log_chance += log_poisson(counts[j], proposed)
+        whole, offset = False, -1
+        while not whole and offset + 1 < period:
+            whole, offset = True, offset + 1
+            if last >= 0:
+                counts[last] = base[rows] = offset
+            for r in range(rows):
+                numerator = slaved_numerator(gap, inverse, coupling, free, counts, r)
+                base[r] = numerator if denominator == 1 else numerator // denominator
+                whole &= base[r] * denominator == numerator and (last >= 0 or numerator >= 0)
+        step, chance = 0, 1.0 * whole
+        if whole and last >= 0:
+            odds = mean[last] ** period
+            for r in range(rows):
+                odds *= mean[slaved[r]] ** stride[r]
+            step, chance = _draw_on_line(base, stride, odds, next_uniform(counter)[0])
+            counts[last] += step * period
+        if not chance > 0:
+            log_weight[row] = -np.inf
+            continue
+        for r in range(rows):
+            counts[slaved[r]] = base[r] + step * stride[r]
+        total = 0
+        for j in range(reactions):
+            total += counts[j]
+        log_weight[row] += total * log_duration - log_factorial(total) - log_chance - math.log(chance)
+    return owed

@@ -1,0 +1,132 @@
+"""Rate laws as machine code: in lanes for the walk kernels, and one state at a time for everything else."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from rnxr.kernels.program import Array, Kernel, Program, compiled_once
+from rnxr.kernels.vector import I64, Value, Variable, either, total
+from rnxr.model.structure import Law, Structure
+
+_MAX_INTEGER_POWER = 16
+_TESTS = {
+    "<": Value.__lt__, "<=": Value.__le__, ">": Value.__gt__, ">=": Value.__ge__,
+    "==": Value.equals, "!=": Value.differs,
+    "and": lambda a, b: a.differs(0) & b.differs(0), "or": lambda a, b: a.differs(0) | b.differs(0),
+    "not": lambda a: a.equals(0),
+}  # fmt: skip
+
+
+def emit_propensities(
+    structure: Structure, counts: Sequence[Value], constants: Array, whole: Value | None = None
+) -> list[Value]:
+    """Every reaction's propensity at `counts`.
+
+    Where the scalar `whole` is given, counts may be fractions, and when it is 0 a reaction stops only once what it
+    consumes has run out, as the rate equations need.
+    """
+    propensities = []
+    for law, change in zip(structure.laws, structure.changes, strict=True):
+        if law[0] == "mass":
+            factors = [counts[i] - k if k else counts[i] for i, order in law[2] for k in range(order)]
+            if whole is not None:
+                factors = [factor.at_least(0.0) for factor in factors]
+            value = reduce(Value.__mul__, factors, _emit(law[1], counts, constants))
+        else:
+            value = _emit(law, counts, constants)
+            short = [
+                counts[i] < (-step if whole is None else whole.times_plus(-step, 1e-300))
+                for i, step in enumerate(change)
+                if step < 0
+            ]
+            if short:
+                value = either(short).where(0.0, value)
+        propensities.append(value if whole is not None else constants.program.lanes(value))
+    return propensities
+
+
+def _emit(law: Law, counts: Sequence[Value], constants: Array) -> Value:
+    op = law[0]
+    if op in ("species", "constant"):
+        return counts[law[1]] if op == "species" else constants[law[1]]
+    first, *rest = args = [_emit(arg, counts, constants) for arg in law[1:]]
+    match op:
+        case "+":
+            return total(args)
+        case "*" | "/" | "min" | "max":
+            pairwise = {"*": Value.__mul__, "/": Value.__truediv__, "min": Value.at_most, "max": Value.at_least}
+            return reduce(pairwise[op], args)
+        case "neg":
+            return -first
+        case "if":
+            return first.differs(0).where(*rest)
+        case "^":
+            return _power(first, rest[0]) if law[2][0] == "constant" else first.call("pow", *rest)
+        case "tan":
+            return first.call("sin") / first.call("cos")
+        case "tanh":
+            return 1 - 2 / ((first * 2).call("exp") + 1)
+    if op in _TESTS:
+        return _TESTS[op](*args).where(1.0, 0.0)  # type: ignore[operator]
+    return first.call("fabs" if op == "abs" else op)
+
+
+def _power(base: Value, exponent: Value) -> Value:
+    """Most Hill exponents are small integers, and multiplying is ten times as fast as pow."""
+    program = base.program
+    small = exponent.equals(exponent.call("floor")) & (exponent >= 1) & (exponent <= _MAX_INTEGER_POWER)
+    result = Variable(base)
+    with program.when(small), program.count(exponent.to(I64) - 1):
+        result.set(result * base)
+    with program.when(~small):
+        result.set(base.call("pow", exponent))
+    return Value(program, result.raw)
+
+
+@compiled_once
+def propensity_kernel(structure: Structure) -> Kernel:
+    program = Program(width=1)
+    # `propensities_at` relies on this order.
+    states, constants, out = program.array("states"), program.array("constants"), program.array("out")
+    rows, whole = program.integer("rows"), program.number("whole")
+    species, reactions = structure.stoichiometry.shape
+    with program.count(rows) as row:
+        counts = [states[row * species + i] for i in range(species)]
+        for j, value in enumerate(emit_propensities(structure, counts, constants, whole)):
+            out[row * reactions + j] = value
+    return program.compile()
+
+
+def propensities(
+    structure: Structure, constants: NDArray[np.float64], states: Any, *, whole: bool = True
+) -> NDArray[np.float64]:
+    """Propensities along the last axis, for states along the last axis."""
+    states = np.ascontiguousarray(states, dtype=float)
+    out = np.empty((*states.shape[:-1], len(structure.laws)))
+    rows = math.prod(states.shape[:-1])
+    propensity_kernel(structure)(states=states, constants=constants, out=out, rows=rows, whole=float(whole))
+    return out
+
+
+@intrinsic
+def propensities_at(_context: Any, address: Any, state: Any, constants: Any, out: Any, whole: Any) -> Any:
+    """In Numba code, call the `propensity_kernel` at `address` on one state."""
+    signature = types.void(types.int64, state, constants, out, types.float64)
+
+    def call(context: Any, builder: ir.IRBuilder, _signature: Any, args: list[ir.Value]) -> None:
+        arrays = [context.make_array(signature.args[k])(context, builder, args[k]).data for k in (1, 2, 3)]
+        entries = [*(builder.ptrtoint(data, I64) for data in arrays), I64(1), builder.bitcast(args[4], I64)]
+        table = cgutils.alloca_once(builder, I64, size=len(entries))
+        for k, entry in enumerate(entries):
+            builder.store(entry, builder.gep(table, [I64(k)]))
+        builder.call(builder.inttoptr(args[0], ir.FunctionType(ir.VoidType(), [table.type]).as_pointer()), [table])
+
+    return signature, call
