@@ -1,6 +1,27 @@
-"""Infer the hidden state of a stochastic reaction network from snapshots of some of its counts."""
+"""Infer the hidden state of a stochastic reaction network from snapshots of some of its counts.
 
+The names listed here, and the `.smc` accessor of Datasets, are the public interface. Submodules are private.
+"""
+
+from rnxr import examples
 from rnxr._version import __version__
+from rnxr.api import particle_filter, simulate, solve_cme, solve_ode
+from rnxr.io.models import read_model, write_model
+from rnxr.io.netcdf import open_result, save
+from rnxr.io.observations import read_observations
+from rnxr.methods.base import Naive
+from rnxr.methods.conditional import ConditionalPropensity
+from rnxr.methods.guided import Guided
+from rnxr.methods.targeting import Targeting
 from rnxr.model.errors import ImpossibleObservation, UnreliableEstimate
 from rnxr.model.network import Network
+from rnxr.model.noise import Binomial, Gaussian, NegativeBinomial, Poisson
 from rnxr.model.reactions import Event, Reaction
+from rnxr.results import accessor as _accessor  # noqa: F401  (registers .smc)
+
+__all__ = [
+    "Binomial", "ConditionalPropensity", "Event", "Gaussian", "Guided", "ImpossibleObservation", "Naive",
+    "NegativeBinomial", "Network", "Poisson", "Reaction", "Targeting", "UnreliableEstimate", "__version__", "examples",
+    "open_result", "particle_filter", "read_model", "read_observations", "save", "simulate", "solve_cme", "solve_ode",
+    "write_model",
+]  # fmt: skip

@@ -1,0 +1,174 @@
+"""Run every series and trial, at once or lazily, and gather arrays over (series, trial, ...)."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.task_spec import TaskRef
+from numpy.typing import NDArray
+
+from rnxr.engine.executors import Executor, GraphExecutor, core_count, thread_pool
+from rnxr.engine.job import Job
+from rnxr.engine.loop import Trial, run_trial
+from rnxr.engine.outputs import PATH_PADDING, join_times
+from rnxr.methods.walker import Block, Rows
+
+# A block this size stays in the processor's cache, and its scratch arrays are small beside the result.
+_BLOCK = 32_768
+_SMALLEST_BLOCK = 32
+
+
+class Start(NamedTuple):
+    """An earlier ensemble to carry on from, over (series, trial, particle, ...): NumPy or Dask arrays."""
+
+    state: Any
+    log_weight: Any
+
+
+class Layout(NamedTuple):
+    """An output's type, and its dimensions after series and trial, each with its length."""
+
+    dtype: Any
+    dims: Mapping[str, int]
+
+
+def split_evenly(total: int, size: int) -> list[int]:
+    return [min(size, total - first) for first in range(0, total, size)]
+
+
+def _earlier_block(first: int, state: NDArray[np.int64], log_weight: NDArray[np.float64], trial: int = 0) -> Block:
+    """A block from one trial of a chunk over (1, trial, particle, ...)."""
+    rows = {
+        "state": np.array(state[0, trial], np.int64, order="C"),
+        "log_weight": np.array(log_weight[0, trial], float),
+    }
+    return Block(first, len(rows["state"]), rows)
+
+
+def _run_here(executor: Executor, job: Job, trial: int, sizes: list[int], start: Start | None, row: int) -> Trial:
+    """Run a trial on this machine, from row `row` of `start` if there is one."""
+    edges = itertools.pairwise(np.cumsum([0, *sizes]).tolist())
+    blocks = start and [_earlier_block(a, start.state[:, :, a:b], start.log_weight[:, :, a:b], row) for a, b in edges]
+    return run_trial(executor, job, job, trial, sizes, blocks)
+
+
+def compute(
+    jobs: Sequence[Job],
+    trials: Sequence[int],
+    layouts: Mapping[str, Layout],
+    start: Start | None,
+    on_span: Callable[[], Any],
+) -> Rows:
+    """Run on all cores: a trial each where there are enough trials, and else a block each."""
+    runs, cores, particles = (
+        list(itertools.product(range(len(jobs)), range(len(trials)))),
+        core_count(),
+        jobs[0].particles,
+    )
+    by_trial = len(runs) % cores == 0 or len(runs) >= 4 * cores
+    parts = -(-particles // _BLOCK) if by_trial else cores * -(-particles // (cores * _BLOCK))
+    sizes = split_evenly(particles, max(_SMALLEST_BLOCK, -(-particles // parts)))
+    arrays = {
+        name: np.empty((len(jobs), len(trials), *dims.values()), dtype) for name, (dtype, dims) in layouts.items()
+    }
+    jumps: dict[tuple[int, int, int], Rows] = {}
+
+    def run(executor: Executor, series: int, row: int) -> None:
+        own = start and Start(*(values[series : series + 1] for values in start))
+        result = _run_here(executor, jobs[series], trials[row], sizes, own, row)
+        for name, values in result.summary.items():
+            if name in arrays:
+                arrays[name][series, row] = values
+        time = 0
+        for pieces in result.pieces:
+            width = pieces[0]["state"].shape[1]
+            for first in range(0, particles, sizes[0]):
+                piece = pieces.pop(0)
+                jumps[series, row, first] = {name: piece.pop(name) for name in PATH_PADDING if name in piece}
+                for name, values in piece.items():
+                    arrays[name][series, row, first : first + len(values), time : time + width] = values
+            time += width
+
+    with thread_pool() as pool:
+        if by_trial:
+            list(pool.map(lambda item: run(Executor(None, on_span), *item), runs))
+        else:
+            for item in runs:
+                run(Executor(pool, on_span), *item)
+    for name in PATH_PADDING.keys() & arrays.keys():
+        # How many jumps the longest path has is known only now.
+        shape = list(arrays[name].shape)
+        shape[3] = max(piece[name].shape[1] for piece in jumps.values())
+        arrays[name] = np.full(shape, PATH_PADDING[name], arrays[name].dtype)
+        for (series, row, first), piece in jumps.items():
+            arrays[name][series, row, first : first + len(piece[name]), : piece[name].shape[1]] = piece[name]
+    return arrays
+
+
+def filter_trials(job: Job, trials: Sequence[int], *start: NDArray[Any]) -> list[Trial]:
+    """A task that runs whole trials, for results whose particles are in one chunk."""
+    sizes, earlier = split_evenly(job.particles, _BLOCK), Start(*start) if start else None
+    return [_run_here(Executor(), job, trial, sizes, earlier, row) for row, trial in enumerate(trials)]
+
+
+def _gather_trials(name: str, trials: list[Trial]) -> NDArray[Any]:
+    if name in trials[0].summary:
+        return np.stack([trial.summary[name] for trial in trials])[None]
+    by_span = ([np.concatenate([piece[name] for piece in pieces]) for pieces in trial.pieces] for trial in trials)
+    return np.stack([np.concatenate(spans, axis=1) for spans in by_span])[None]
+
+
+def _gather_pieces(name: str, pieces: list[Rows]) -> NDArray[Any]:
+    return pieces[0][name][None, None] if len(pieces) == 1 else np.stack([piece[name] for piece in pieces])[None]
+
+
+def build_graph(
+    jobs: Sequence[Job], trials: Sequence[Sequence[int]], sizes: list[int],
+    layouts: Mapping[str, Layout], start: Start | None, token: str,
+) -> dict[str, Any]:  # fmt: skip
+    """Dask arrays with these chunks of trials and of particles. With several of the latter, a span is a chunk of time."""
+    import dask.array as da
+
+    executor, trial_sizes = GraphExecutor(token), tuple(map(len, trials))
+    by_span = len(sizes) > 1 and len(jobs) == 1 and not jobs[0].keeps_paths
+    inputs = [da.asarray(values).rechunk((1, trial_sizes, tuple(sizes), -1)[: values.ndim]) for values in start or ()]
+
+    def earlier(*position: int) -> list[TaskRef]:
+        return [TaskRef((array.name, *position, 0)[: array.ndim + 1]) for array in inputs]
+
+    def output(name: str, position: tuple[int, ...], gather: Callable[..., Any], sources: Any) -> None:
+        executor.output(name, (*position, *[0] * (2 + len(layouts[name].dims) - len(position))), gather, name, sources)
+
+    for series, job in enumerate(jobs):
+        shared = executor.put(job, "job")
+        for chunk, numbers in enumerate(trials):
+            if len(sizes) == 1:
+                batch = executor.call(filter_trials, shared, tuple(numbers), *earlier(series, chunk, 0))
+                for name in layouts:
+                    output(name, (series, chunk), _gather_trials, batch)
+                continue
+            results = []
+            for row, trial in enumerate(numbers):
+                firsts = enumerate(np.cumsum([0, *sizes[:-1]]).tolist())
+                blocks = start and [
+                    executor.call(_earlier_block, a, *earlier(series, chunk, b), row) for b, a in firsts
+                ]
+                results.append(run_trial(executor, job, shared, trial, sizes, blocks))
+                if not by_span and len(pieces := results[-1].pieces) > 1:
+                    results[-1].pieces = [[executor.call(join_times, list(own)) for own in zip(*pieces, strict=True)]]
+            for name, layout in layouts.items():
+                if "particle" not in layout.dims:
+                    output(name, (series, chunk), _gather_pieces, [result.summary for result in results])
+                    continue
+                for block, span in itertools.product(range(len(sizes)), range(len(results[0].pieces))):
+                    output(name, (series, chunk, block, span), _gather_pieces, [r.pieces[span][block] for r in results])
+
+    chunks = {"particle": tuple(sizes)}
+    if by_span:
+        chunks["time"] = tuple(len(span.reports) for span in jobs[0].problem.spans if span.reports)
+    arrays = {}
+    for name, (dtype, dims) in layouts.items():
+        shape = ((1,) * len(jobs), trial_sizes, *(chunks.get(dim, (length,)) for dim, length in dims.items()))
+        arrays[name] = executor.array(name, shape, dtype, inputs)
+    return arrays

@@ -1,0 +1,62 @@
+"""The reaction rate equations, dz/dt = nu a(z)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rnxr.kernels.propensities import propensities
+from rnxr.model.errors import InvalidValue
+from rnxr.model.initial import RandomCount
+from rnxr.model.network import Network
+from rnxr.model.problem import Problem
+from rnxr.model.timeline import Piece
+
+Floats = NDArray[np.float64]
+_MAX_EVALUATIONS = 2_000_000
+
+
+def integrate(
+    network: Network, pieces: Sequence[Piece], state: Floats, times: Floats, rtol: float
+) -> tuple[Floats, Floats]:
+    """The solution at `times`, which lie before the end of the last piece, and at that end."""
+    from scipy.integrate import solve_ivp
+
+    result, evaluations = np.empty((len(times), len(state))), 0
+
+    def velocity(time: float, counts: Floats, constants: Floats) -> Floats:
+        nonlocal evaluations
+        evaluations += 1
+        rates = propensities(network._structure, constants, np.maximum(counts, 0), whole=False)
+        if not np.isfinite(rates).all() or counts.max() > 1e100 or evaluations > _MAX_EVALUATIONS:
+            name = network.reactions[np.argmax(np.where(np.isfinite(rates), rates, np.inf))].name
+            raise InvalidValue(
+                f"The rate equations blow up or stall after {time:g} units of time; check reaction {name!r}."
+            )
+        return (network.stoichiometry * np.maximum(rates, 0)).sum(axis=1)
+
+    for piece in pieces:
+        if piece.end > piece.start:
+            inside = (piece.start <= times) & (times < piece.end)
+            solution = solve_ivp(
+                velocity, piece[:2], state, "LSODA", np.append(times[inside], piece.end),
+                args=(piece.constants,), rtol=rtol, atol=rtol * 1e-2,
+            )  # fmt: skip
+            if not solution.success:
+                raise InvalidValue(f"The rate equations blow up or cannot be solved: {solution.message}")
+            result[inside], state = solution.y.T[:-1], solution.y[:, -1]
+    return result, state
+
+
+def solve(problem: Problem) -> Floats:
+    """The solution at each report time, from the mean initial counts."""
+    counts = problem.initial_counts()[0]
+    state = np.array([c.values @ c.probabilities if isinstance(c, RandomCount) else c for c in counts], dtype=float)
+    reported = []
+    for span in problem.spans:
+        times, at_end = problem.report_offsets(span)
+        inside, state = integrate(problem.network, span.pieces, state, times, rtol=1e-9)
+        if span.resets:
+            state = problem.timeline.reset(span.end, state[None])[0]
+        reported += [*inside, *[state] * at_end]
+    return np.array(reported)

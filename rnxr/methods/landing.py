@@ -1,0 +1,32 @@
+"""The last stretch of a guided span, which puts each particle on the exact observations."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rnxr.kernels.bridges import Landing
+from rnxr.kernels.landing import draw_landing
+from rnxr.kernels.propensities import propensities
+from rnxr.methods.walker import Walker
+from rnxr.model.observations import Snapshot
+
+# A reaction that cannot fire yet may be enabled part of the way through.
+_IDLE_SHARE = 0.3
+
+
+def land(
+    walker: Walker, snapshot: Snapshot, start: float, typical: NDArray[np.float64], floors: NDArray[np.float64]
+) -> None:
+    """Land from time `start`, after the last change of parameters. `typical` rates choose the slaved reactions."""
+    rows, span, constraint = walker.rows, walker.span, snapshot.constraint
+    duration, split = span.length - start, constraint.best_split(typical)
+    means = propensities(walker.network._structure, span.pieces[-1].constants, rows["state"])
+    # The walk reports a law that has gone wrong; until then it must only do no harm.
+    means = np.fmin(np.fmax(means * duration, np.minimum(_IDLE_SHARE * floors * duration, 1.0) + 1e-12), 1e9)
+    period = split.denominator // math.gcd(split.denominator, *split.coupling[:, split.free[-1:]].ravel().tolist())
+    rows["owed"] = draw_landing(
+        walker.new_key(), walker.first, rows["log_weight"], snapshot.gaps(rows["state"]), means, math.log(duration),
+        constraint.effect, split.free, split.slaved, split.inverse, split.denominator, split.coupling, period,
+    )  # fmt: skip
+    walker.walk(np.array([start, span.length]), Landing, (tuple(constraint.constrained.tolist()),))

@@ -1,0 +1,96 @@
+"""The master-equation guide: h(t, z), the chance of the snapshot from each state, tabulated as ratios."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rnxr.exact.states import Budget, StateSpace, box_around
+from rnxr.exact.truncation import SMALLEST_TAIL, emission_on, solve_forward, whole_space
+from rnxr.kernels import rows
+from rnxr.kernels.master import ratio_table
+from rnxr.kernels.steering import TableSteering
+from rnxr.methods.base import Crossing
+from rnxr.methods.walker import Walker
+from rnxr.model.errors import TooManyStates
+
+Ints, Floats = NDArray[np.int64], NDArray[np.float64]
+_MAX_ENTRIES = 20_000_000
+_FEWEST_CELLS = 40
+_SOLVED_WHOLE = 3000
+_TOLERANCE = 1e-3
+_TWIST_FLOOR = 0.01
+
+
+class Resolution(NamedTuple):
+    """Even cells over the span, more cells per halving of the time left, and the shortest time left that matters."""
+
+    even: float
+    per_octave: float
+    shortest: float
+
+
+class TableGuide:
+    """Raises `TooManyStates` past a budget of `updates`. `path` suggests where to truncate."""
+
+    name = "cme"
+
+    def __init__(self, crossing: Crossing, path: Floats, resolution: Resolution, updates: float) -> None:
+        self.length = crossing.span.length
+        space, emission, tail = _states(crossing, path, updates)
+        size, reactions = space.links.shape
+        times = self._lay_cells(resolution, _MAX_ENTRIES // (size * reactions))
+        chances, start = space.backward(emission, times, tail)
+        starts = 0 if crossing.distinct is None else len(crossing.distinct)
+        if (best := start[:starts].max()) < 1e4 * tail:
+            # A rare snapshot may need more jumps than the Poisson series was given.
+            chances, start = space.backward(emission, times, max(best * 1e-6, SMALLEST_TAIL))
+        self.slots, self.states, self.ratios = space.slots, space.states, ratio_table(chances, space.links)
+        links = np.vstack([space.links, np.full(reactions, -1)])
+        self.neighbours = np.column_stack([np.where(links < 0, size, links), np.arange(size + 1)]).astype(np.int32)
+        start = np.append(start, 0.0)
+        typical = (start[space.locate(crossing.sample)] * crossing.weights).sum()
+        self._log_twists = np.log(start + _TWIST_FLOOR * typical + 1e-300)
+
+    def _lay_cells(self, resolution: Resolution, affordable: int) -> Floats:
+        """Set the terms of `TableSteering`'s formula for the cell, and return the time at the middle of each."""
+        octaves = np.arange(math.ceil(math.log2(resolution.shortest)), math.log2(self.length))
+        knots = np.array([resolution.shortest, *2.0**octaves, self.length])
+        bits = knots.astype(np.float32).view(np.int32).astype(float)
+        per_time, per_bit = resolution.even / self.length, resolution.per_octave / 2**23
+        levels = per_time * (knots - knots[0]) + per_bit * (bits - bits[0])
+        cells = min(math.ceil(levels[-1]), affordable)
+        scale = cells / levels[-1]
+        self.setting = {
+            "deadline": self.length, "per_time": per_time * scale, "per_bit": per_bit * scale, "last_cell": cells - 1.0,
+            "offset": -(per_time * knots[0] + per_bit * bits[0]) * scale,
+        }  # fmt: skip
+        return self.length - np.interp(np.arange(cells) + 0.5, levels * scale, knots)
+
+    def log_twist(self, time: float, states: Ints) -> Floats:
+        """The log-chance of the snapshot from each state at the span's start."""
+        return self._log_twists[rows.locate(self.slots, self.states, states)]
+
+    def steer(self, walker: Walker, edges: Floats, refresh: bool = True) -> None:
+        """Without `refresh`, g is read at each jump and held until the next, however long that takes."""
+        walker.rows["position"] = rows.locate(self.slots, self.states, walker.rows["state"])
+        hold = (0.3, self.length / 6, 1.0) if refresh else (2.0, 2 * self.length, 0.0)
+        walker.walk(
+            edges, TableSteering, ratios=self.ratios, neighbours=self.neighbours, states=len(self.neighbours),
+            **dict(zip(("hold_share", "hold", "foresight"), hold, strict=True)), **self.setting,
+        )  # fmt: skip
+        del walker.rows["position"]
+
+
+def _states(crossing: Crossing, path: Floats, updates: float) -> tuple[StateSpace, Floats, float]:
+    network, span, starts = crossing.problem.network, crossing.span, crossing.distinct
+    if starts is None:
+        raise TooManyStates(f"At time {span.start:g} the particles are in too many states for the master equation.")
+    budget = Budget(_MAX_ENTRIES // (_FEWEST_CELLS * len(network.reactions)), updates)
+    space = whole_space(network, span, starts, budget, _SOLVED_WHOLE)
+    if space:
+        return space, emission_on(space, span)[0], 1e-10
+    bounds, chances = box_around([starts, path], spreads=3.5), np.full(len(starts), 1 / len(starts))
+    passage = solve_forward(network, span, starts, chances, np.empty(0), bounds, _TOLERANCE, budget)
+    return passage.space, passage.emission, passage.tail

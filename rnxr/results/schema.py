@@ -1,0 +1,134 @@
+"""Each variable of a result, declared once, and the attributes that let a result explain and repeat itself."""
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from rnxr._version import __version__
+from rnxr.methods.base import Method, Naive
+from rnxr.methods.conditional import ConditionalPropensity
+from rnxr.methods.guided import Guided
+from rnxr.methods.targeting import Targeting
+from rnxr.model.network import Network
+from rnxr.model.observations import Measure, measure_to_text, read_measure
+
+FORMAT_VERSION = 1
+_METHODS = {kind.__name__: kind for kind in (Guided, Targeting, Naive, ConditionalPropensity)}
+
+
+class Variable(NamedTuple):
+    """`dims` follow series, and in an ensemble trial. `kept` names the `keep=` option that asks for it."""
+
+    dims: tuple[str, ...]
+    dtype: Any
+    long_name: str
+    kept: str | None = None
+
+
+_BY_TIME, _BY_JUMP = ("particle", "time"), ("particle", "jump")
+ENSEMBLE = {
+    "state": Variable((*_BY_TIME, "species"), np.int64, "count"),
+    "log_weight": Variable(_BY_TIME, float, "unnormalised log-weight"),
+    "log_likelihood": Variable((), float, "log-likelihood of all snapshots so far"),
+    "log_likelihood_increment": Variable(("snapshot",), float, "log-likelihood of the snapshot, given those before"),
+    "span_esf": Variable(("snapshot",), float, "lowest effective sample fraction in the span"),
+    "span_pareto_k": Variable(("snapshot",), float, "Pareto shape of the tail of the span's weights"),
+    "span_guide": Variable(("snapshot",), "U3", "guide used in the span"),
+    "span_landing": Variable(("snapshot",), float, "length of the span's landing"),
+    "distinct_paths": Variable(("time",), np.int64, "number of distinct paths with weight"),
+    "log_poisson_weight": Variable(_BY_TIME, float, "log of the weight's Poisson factor", "factors"),
+    "reaction_count": Variable((*_BY_TIME, "reaction"), np.int64, "firings since the start", "reactions"),
+    "jump_time": Variable(_BY_JUMP, float, "time of the jump; NaN past the end of the path", "jumps"),
+    "jump_reaction": Variable(
+        _BY_JUMP, np.int32, "index of the reaction; -1 at the start, events and padding", "jumps"
+    ),
+    "jump_state": Variable(
+        (*_BY_JUMP, "species"), np.int64, "count after the jump; 0 past the end of the path", "jumps"
+    ),
+    "holding_time": Variable(
+        _BY_JUMP, float, "time until the next jump or the end; 0 past the end of the path", "jumps"
+    ),
+}
+_OTHER_NAMES = {
+    "log_girsanov_weight": "log of the weight's Girsanov factor",
+    "final_state": "count at the last snapshot",
+    "final_log_weight": "unnormalised log-weight at the last snapshot",
+    "probability": "conditional probability of the state",
+    "truncation_bound": "bound on the share of the probability lost by truncation",
+    "observed": "observed value",
+    "time": "time", "snapshot": "time of the snapshot", "species": "species", "reaction": "reaction",
+    "observable": "observed column", "trial": "independent trial", "series": "independent series",
+}  # fmt: skip
+LONG_NAMES = {name: variable.long_name for name, variable in ENSEMBLE.items()} | _OTHER_NAMES
+_RESERVED = {*LONG_NAMES, "particle", "jump", "point", "smc"}
+
+
+def derived_name(name: str) -> str:
+    """A derived value's variable has its name, unless the Dataset needs that name."""
+    return f"{name}_derived" if name in _RESERVED else name
+
+
+def with_long_names(dataset: xr.Dataset) -> xr.Dataset:
+    for name, variable in dataset.variables.items():
+        variable.attrs.setdefault("long_name", LONG_NAMES.get(str(name), str(name)))
+    return dataset
+
+
+def provenance(
+    kind: str, network: Network, measures: Mapping[str, Measure], method: Method | None = None, **settings: Any
+) -> dict[str, Any]:
+    """Attributes that NetCDF can hold: text, floats and 64-bit integers."""
+    attributes = {"rnxr_format": FORMAT_VERSION, "rnxr_version": __version__, "kind": kind}
+    attributes["model"] = json.dumps(network._to_dict())
+    if measures:
+        attributes["observe"] = json.dumps({column: measure_to_text(measure) for column, measure in measures.items()})
+    if method:
+        attributes["method"] = json.dumps(method._to_dict(), default=float)
+    return attributes | settings
+
+
+def stored_network(attributes: Mapping[Any, Any]) -> Network:
+    if "model" not in attributes:
+        raise ValueError("This is not a result of rnxr, or an operation dropped its attributes: it records no model.")
+    return Network._from_dict(json.loads(attributes["model"]))
+
+
+def stored_measures(attributes: Mapping[Any, Any]) -> dict[str, Measure]:
+    return {column: read_measure(text, column) for column, text in json.loads(attributes.get("observe", "{}")).items()}
+
+
+def stored_method(attributes: Mapping[Any, Any]) -> Method:
+    options = json.loads(attributes["method"])
+    return _METHODS[options.pop("name")](**options)
+
+
+def stored_observations(result: xr.Dataset) -> xr.Dataset:
+    """The data in the form that `read_observations` gives."""
+    columns = {str(name): result.observed.sel(observable=name, drop=True) for name in result.observable.values}
+    return xr.Dataset(columns).rename(snapshot="time")
+
+
+def stored_arguments(result: xr.Dataset) -> dict[str, Any]:
+    attributes = result.attrs
+    arguments: dict[str, Any] = {"network": stored_network(attributes), "at": np.atleast_1d(result.time)}
+    arguments |= {
+        name: int(attributes[name]) for name in ("particles", "trials", "seed", "max_jumps") if name in attributes
+    }
+    if not attributes.get("continued"):
+        arguments["start"] = float(attributes["start"])
+    if "keep" in attributes:
+        arguments["keep"] = attributes["keep"].split()
+    if "method" in attributes:
+        arguments["method"] = stored_method(attributes)
+    if "observed" in result:
+        lag = attributes["lag"] if attributes["lag"] == "all" else int(attributes["lag"])
+        arguments |= {"observations": stored_observations(result), "observe": stored_measures(attributes), "lag": lag}
+    if "initial" in attributes:
+        counts = json.loads(attributes["initial"])
+        arguments["initial"] = {
+            name: xr.DataArray(own["counts"], {"series": own["series"]}) for name, own in counts.items()
+        }
+    return arguments

@@ -1,0 +1,138 @@
+"""The statistics behind `.smc`. An exact distribution is treated as an ensemble whose particles are its states."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from rnxr.kernels.rows import fingerprints
+from rnxr.model.errors import unknown_name
+from rnxr.model.initial import RandomCount
+from rnxr.model.lattice import conservation_laws
+from rnxr.results.reductions import Histogram, from_histograms, moment
+from rnxr.results.schema import stored_network
+
+_LONGEST_FULL_RANGE = 10_000
+
+
+def as_ensemble(result: xr.Dataset) -> xr.Dataset:
+    if "probability" in result and "point" in result.dims:
+        with np.errstate(divide="ignore"):
+            return result.assign(log_weight=np.log(result.probability)).rename_dims(point="particle")
+    if "log_weight" not in result or "particle" not in result.dims:
+        raise ValueError(
+            ".smc needs a result of simulate, particle_filter or solve_cme, with all its particles' dimension."
+        )
+    return result
+
+
+def counts_of(result: xr.Dataset, species: str | Sequence[str] | None) -> xr.DataArray:
+    """The counts of some species, or one derived variable."""
+    if species is None:
+        return result.state
+    known = [str(name) for name in np.atleast_1d(result.species)]
+    if isinstance(species, str) and species not in known and species in result.data_vars:
+        return result[species]
+    for name in [species] if isinstance(species, str) else species:
+        if name not in known:
+            raise unknown_name("species", name, known)
+    return with_dimension(result.state, "species").sel(species=species if isinstance(species, str) else list(species))
+
+
+def with_dimension(data: Any, name: str) -> Any:
+    """Undo the selection of a single label."""
+    return data if name in data.dims else data.expand_dims(name)
+
+
+def has_whole_paths(result: xr.Dataset) -> bool:
+    return bool(result.attrs.get("whole_paths", False))
+
+
+def weights_for(result: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
+    """The log-weights at the times, trials and series that the values come from."""
+    log_weight = result.log_weight
+    for dim in set(log_weight.dims) - {"particle"}:
+        if dim in values.coords:
+            log_weight = log_weight.sel({dim: values[dim]})
+    if "time" in log_weight.dims and "time" not in values.dims and "probability" not in result:
+        if not has_whole_paths(result) and log_weight.sizes["time"] > 1:
+            raise ValueError(
+                "These values belong to no one time, but the particles at different times are not one path. "
+                "Filter with lag='all', or select a time from the result first."
+            )
+        log_weight = log_weight.isel(time=-1, drop=True)
+    return log_weight
+
+
+def effective_size(result: xr.Dataset, factor: str | None) -> xr.DataArray:
+    if "probability" in result:
+        raise ValueError("An exact distribution has no effective sample size.")
+    if factor not in (None, "poisson", "girsanov"):
+        raise unknown_name("factor", factor, ["poisson", "girsanov"])
+    name = f"log_{factor}_weight" if factor else "log_weight"
+    if name not in result:
+        raise ValueError("This result does not hold the weight's factors: filter with Targeting() and keep='factors'.")
+    return moment("ess", xr.zeros_like(result[name]), result[name])
+
+
+def quantile(result: xr.Dataset, values: xr.DataArray, q: Any) -> xr.DataArray:
+    levels = np.atleast_1d(np.asarray(q, dtype=float))
+    if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
+        raise ValueError(f"Quantile levels lie between 0 and 1, not {q}.")
+    output = xr.DataArray(levels, dims="quantile", name="quantile")
+    found = from_histograms(lambda histogram: histogram.quantiles(levels), [(values, result.log_weight)], output)
+    return found if np.ndim(q) else found.isel(quantile=0)
+
+
+def pmf(result: xr.Dataset, values: xr.DataArray, counts: Any) -> xr.DataArray:
+    support = _support(result, values) if counts is None else np.atleast_1d(counts)
+    output = xr.DataArray(support, dims="count", name="count")
+    return from_histograms(lambda histogram: histogram.chances(support), [(values, result.log_weight)], output)
+
+
+def _support(result: xr.Dataset, values: xr.DataArray) -> Any:
+    """From 0 to the bound that conservation laws give, which needs no computing, or else the range of the values."""
+    if "species" in values.coords and "model" in result.attrs and not result.attrs.get("continued"):
+        network = stored_network(result.attrs)
+        most = [
+            c.values[-1] if isinstance(c, RandomCount) else network._fixed_count(n) for n, c in network.initial.items()
+        ]
+        laws = [law for law in conservation_laws(network.stoichiometry) if (law >= 0).all()]
+        indices = [network.species.index(name) for name in np.atleast_1d(values.species)]
+        bound = max(min((law @ most // law[i] for law in laws if law[i]), default=np.inf) for i in indices)
+        resets = any(name in network.species for event in network.events for name in event.assignments)
+        if bound <= _LONGEST_FULL_RANGE and not resets:
+            return np.arange(bound + 1)
+    living = values.where(result.log_weight > -np.inf)
+    limits = xr.Dataset({"low": living.min(), "high": living.max(), "rough": (living % 1).max()}).fillna(0).compute()
+    if limits.rough:
+        raise ValueError("These values are not all whole numbers; say where to evaluate the pmf with counts=.")
+    low, high = int(limits.low), int(limits.high)
+    return np.arange(min(low, 0) if high <= _LONGEST_FULL_RANGE else low, high + 1)
+
+
+def total_variation(result: xr.Dataset, reference: xr.Dataset, species: str | Sequence[str] | None) -> xr.DataArray:
+    names = np.atleast_1d(result.species if species is None else species).tolist()
+    for dim in ("time", "series"):
+        if dim in result.coords and dim in reference.coords:
+            reference = with_dimension(reference, dim) if dim not in reference.dims and result[dim].ndim else reference
+            shared = np.intersect1d(result[dim], reference[dim])
+            if not len(shared):
+                raise ValueError(f"The result and the reference have no {dim} in common; give both the same at=.")
+            result = result.sel({dim: shared}) if dim in result.dims else result
+            reference = reference.sel({dim: result[dim]}) if dim in reference.dims else reference
+    ensembles = [(_joint_key(counts_of(side, names)), side.log_weight) for side in (result, reference)]
+    if reference.sizes.get("trial") == 1:
+        ensembles[1] = tuple(part.isel(trial=0, drop=True) for part in ensembles[1])  # type: ignore[call-overload]
+    return from_histograms(Histogram.distance, ensembles)
+
+
+def _joint_key(state: xr.DataArray) -> xr.DataArray:
+    def key(counts: Any) -> Any:
+        return fingerprints(np.array(counts, np.int64, order="C").reshape(-1, counts.shape[-1])).reshape(
+            counts.shape[:-1]
+        )
+
+    state = state.chunk(species=-1) if state.chunks else state
+    return xr.apply_ufunc(key, state, input_core_dims=[["species"]], dask="parallelized", output_dtypes=[np.int64])
