@@ -35,12 +35,18 @@ class Workbook:
 
     def rows(self, sheet: str) -> Iterator[Row]:
         """Yield every row of a sheet up to its last, blank ones too."""
+        from openpyxl.cell.read_only import EMPTY_CELL
+
         formulas: Iterator[tuple[int, Any]] | None = None
         for number, cells in self._raw_rows(self._values, sheet):
-            values = [_cell(cell.value) for cell in cells]
+            stored = [cell for cell in cells if cell is not EMPTY_CELL]
+            values: list[Cell] = [""] * len(cells)
+            for cell in stored:
+                values[cell.column - 1] = _cell(cell.value)
             # A formula that no spreadsheet has calculated looks like an empty cell, which would read as not
             # observed. Only a second pass over the sheet tells them apart, so it starts when first needed.
-            empty = [cell.column - 1 for cell in cells if _is_stored_without_value(cell)]
+            # A formula whose result is empty text has another data type.
+            empty = [cell.column - 1 for cell in stored if cell.value is None and cell.data_type == "n"]
             if empty:
                 self._formulas = self._formulas or self._load(data_only=False)
                 formulas = formulas or self._raw_rows(self._formulas, sheet)
@@ -80,11 +86,6 @@ class Workbook:
             raise ValueError(
                 f"{self._source} cannot be read as an xlsx workbook ({error}). Save it again as xlsx or CSV."
             ) from error
-
-
-def _is_stored_without_value(cell: Any) -> bool:
-    # Padding has no column, and a formula whose result is empty text has another data type.
-    return cell.value is None and cell.data_type == "n" and hasattr(cell, "column")
 
 
 def _cell(value: Any) -> Cell:

@@ -72,6 +72,8 @@ def _choose_sheet(book: Workbook, source: str, sheet: str | None, time: str | No
         raise unknown_name("sheet", sheet, book.sheets, source)
     if not book.visible:
         raise ValueError(f"{source} has no visible sheet of cells. Name a hidden one with sheet=.")
+    if len(book.visible) == 1:
+        return book.visible[0]
     starts = {name: list(itertools.islice(_filled(book.rows(name), source), HEADER_ROWS)) for name in book.visible}
     tables = [name for name, rows in starts.items() if find_header(rows, time) is not None]
     if len(tables) > 1:

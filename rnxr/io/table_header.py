@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from rnxr.io.table import MAX_COLUMNS, Cell, Column, Row, Table, is_missing, is_notes, readable, show, trim
 from rnxr.io.table_numbers import resembles_number
-from rnxr.io.table_times import resembles_time, time_rank
+from rnxr.io.table_times import is_time_unit, resembles_time, time_rank
 from rnxr.model.errors import unknown_name
 
 HEADER_ROWS = 200
@@ -28,19 +28,29 @@ def find_header(rows: Sequence[Row], time: str | None) -> Header | None:
     """Find the first row that names a time column and has times below it, else the first that names one."""
     rows = rows[:HEADER_ROWS]
     places = {index: place for index, row in enumerate(rows) if (place := _time_place(row, time)) is not None}
+    places = {
+        index: place
+        for index, place in places.items()
+        if not (places.get(index - 1) == place and _gives_units(rows[index], rows[index - 1], place))
+    }
     for index, place in places.items():
-        # Export details such as "Date, 5 May" name a time too, but another header follows before any times do.
-        for below in range(index + 1, min(index + 4, len(rows))):
-            cells = rows[below].cells
-            shift = len(cells) == len(_names(rows[index])) + 1  # R's row names have no header
-            if any(resembles_time(cell) for cell in cells[place : place + 1 + shift]) and (
-                below not in places or places[below] != place
-            ):
-                if not any(map(resembles_time, rows[index].cells)):
-                    return Header(index, place, True)
-            elif below in places:
+        # Export details such as "Date, 5 May 2024" name a time too, but hold one, or another header comes first.
+        if any(map(resembles_time, rows[index].cells)):
+            continue
+        for below, row in enumerate(rows[index + 1 : index + 4], index + 1):
+            shift = len(row.cells) == len(rows[index].cells) + 1  # R's row names have no header
+            if places.get(below) != place and any(map(resembles_time, row.cells[place : place + 1 + shift])):
+                return Header(index, place, True)
+            if below in places:
                 break
     return next((Header(index, place, False) for index, place in places.items()), None)
+
+
+def _gives_units(row: Row, above: Row, place: int) -> bool:
+    """Tell "days, cells" below a full header from a header "days, S, I" below a title or group names."""
+    headed = {column for column, cell in enumerate(above.cells) if cell != "" and not resembles_time(cell)}
+    filled = {column for column, cell in enumerate(row.cells) if cell != ""}
+    return is_time_unit(str(row.cells[place])) and filled <= headed
 
 
 def _time_place(row: Row, time: str | None) -> int | None:

@@ -106,6 +106,6 @@ def read_numbers(table: Table, column: Column, decimal: str) -> NDArray[np.float
                 column, cell, "is not a number. Write a plain number, or leave the cell empty if it was not observed."
             )
         if math.isinf(number):
-            raise table.bad_value(column, cell, "is infinite. Leave the cell empty if it was not observed.")
+            raise table.bad_value(column, cell, "is infinite. Write a finite number, or leave the observation out.")
         numbers[cell] = number + 0.0  # no negative zero
     return np.array([numbers.get(cell, math.nan) for cell in column.cells], dtype=np.float64)

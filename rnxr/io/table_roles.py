@@ -116,14 +116,15 @@ def _find_time(table: Table, columns: list[Column]) -> Column:
 def _find_names(table: Table, columns: list[Column], is_long: bool) -> Column | None:
     is_long = is_long or any(_VALUES.fullmatch(column.name) and column.name != "N" for column in columns)
     for pattern in (_NAMES, _PERHAPS_NAMES) if is_long else (_NAMES,):
-        worded = [
-            column
-            for column in columns
-            if pattern.fullmatch(column.name) and not all(map(is_number, column.distinct()))
-        ]
+        worded = [column for column in columns if pattern.fullmatch(column.name) and _could_be_names(column, is_long)]
         if worded:
             return _only(table, worded, "names")
     return None
+
+
+def _could_be_names(column: Column, is_long: bool) -> bool:
+    cells = column.distinct()
+    return not all(map(is_number, cells)) if cells else is_long
 
 
 def _find_values(table: Table, numeric: list[Column], names: Column) -> Column:

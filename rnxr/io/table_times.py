@@ -49,6 +49,11 @@ def time_rank(name: str, place: int) -> int | None:
     return next((rank for rank, pattern in enumerate(patterns) if pattern.fullmatch(name)), None)
 
 
+def is_time_unit(text: str) -> bool:
+    """Tell whether a text is no more than a unit of time."""
+    return re.fullmatch(_UNIT, text, re.IGNORECASE) is not None
+
+
 def resembles_time(cell: Cell) -> bool:
     """Tell whether a cell is a number, a date or a duration."""
     return is_number(cell) or is_date_or_duration(cell)
