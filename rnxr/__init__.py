@@ -6,6 +6,9 @@ The names listed here, and the `.smc` accessor of Datasets, are the public inter
 from rnxr import examples
 from rnxr._version import __version__
 from rnxr.api import particle_filter, simulate, solve_cme, solve_ode
+from rnxr.inference.fitting import extend_fit, fit
+from rnxr.inference.prediction import forecast, posterior_predictive
+from rnxr.inference.surface import log_likelihood
 from rnxr.io.models import read_model, write_model
 from rnxr.io.netcdf import open_result, save
 from rnxr.io.observations import read_observations
@@ -18,10 +21,38 @@ from rnxr.model.network import Network
 from rnxr.model.noise import Binomial, Gaussian, NegativeBinomial, Poisson
 from rnxr.model.reactions import Event, Reaction
 from rnxr.results import accessor as _accessor  # noqa: F401  (registers .smc)
+from rnxr.studies import compare, variance_split
 
 __all__ = [
-    "Binomial", "ConditionalPropensity", "Event", "Gaussian", "Guided", "ImpossibleObservation", "Naive",
-    "NegativeBinomial", "Network", "Poisson", "Reaction", "Targeting", "UnreliableEstimate", "__version__", "examples",
-    "open_result", "particle_filter", "read_model", "read_observations", "save", "simulate", "solve_cme", "solve_ode",
+    "Binomial",
+    "ConditionalPropensity",
+    "Event",
+    "Gaussian",
+    "Guided",
+    "ImpossibleObservation",
+    "Naive",
+    "NegativeBinomial",
+    "Network",
+    "Poisson",
+    "Reaction",
+    "Targeting",
+    "UnreliableEstimate",
+    "__version__",
+    "compare",
+    "examples",
+    "extend_fit",
+    "fit",
+    "forecast",
+    "log_likelihood",
+    "open_result",
+    "particle_filter",
+    "posterior_predictive",
+    "read_model",
+    "read_observations",
+    "save",
+    "simulate",
+    "solve_cme",
+    "solve_ode",
+    "variance_split",
     "write_model",
-]  # fmt: skip
+]

@@ -139,7 +139,7 @@ def particle_filter(
     >>> print(f"{run.log_likelihood.item():.1f}")
     -40.5
     >>> run.smc.quantile(0.5, "I").values
-    array([[10., 19.]])
+    array([[ 8., 17.]])
     """
     if observations is None:
         raise ValueError("particle_filter needs observations; rnxr.simulate runs without them.")

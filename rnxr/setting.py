@@ -108,6 +108,11 @@ class Setting:
             tables *= len(series)
         if own and series is None:
             raise ValueError("initial= gives counts by series, but the observations have no series.")
+        for name, values in own.items():
+            if "series" not in values.coords or not np.isin(series, values.series).all():
+                raise ValueError(
+                    f"The initial counts of {name} need a series coordinate with the label of every series."
+                )
         return cls(network, tables, series, float(start or 0.0), own, earlier)
 
     @property
@@ -127,15 +132,17 @@ class Setting:
         parameters: Mapping[str, float] | None = None,
     ) -> list[Problem]:
         lag = lag if lag == "all" else whole_number("lag=, unless it is 'all',", lag, 0)
+        cut, continued = (method or Method())._cut, self.earlier is not None
+        pairs = zip(self.networks(parameters), self.tables, strict=True)
+        return [Problem(network, table, times, self.start, lag, cut, continued) for network, table in pairs]
+
+    def networks(self, parameters: Mapping[str, float] | None = None) -> list[Network]:
+        """Each series' network, with its own initial counts."""
         network = self.network.replace(parameters) if parameters else self.network
-        problems = []
-        for k, table in enumerate(self.tables):
-            counts = {name: own.sel(series=np.asarray(self.series)[k]).item() for name, own in self.own_counts.items()}
-            own_network = network.replace(initial=counts) if counts else network
-            problems.append(
-                Problem(own_network, table, times, self.start, lag, (method or Method())._cut, self.earlier is not None)
-            )
-        return problems
+        if self.series is None or not self.own_counts:
+            return [network] * len(self.tables)
+        counts = self.own_counts.items()
+        return [network.replace(initial={name: own.sel(series=label) for name, own in counts}) for label in self.series]
 
     def check(self, problems: list[Problem], method: Method | None = None, any_rates: bool = False) -> None:
         for label, problem in zip(self.labels, problems, strict=True):

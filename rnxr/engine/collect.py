@@ -12,6 +12,7 @@ from rnxr.engine.executors import Executor, GraphExecutor, core_count, thread_po
 from rnxr.engine.job import Job
 from rnxr.engine.loop import Trial, run_trial
 from rnxr.engine.outputs import PATH_PADDING, join_times
+from rnxr.engine.resampling import stack
 from rnxr.methods.walker import Block, Rows
 
 # A block this size stays in the processor's cache, and its scratch arrays are small beside the result.
@@ -110,6 +111,13 @@ def filter_trials(job: Job, trials: Sequence[int], *start: NDArray[Any]) -> list
     """A task that runs whole trials, for results whose particles are in one chunk."""
     sizes, earlier = split_evenly(job.particles, _BLOCK), Start(*start) if start else None
     return [_run_here(Executor(), job, trial, sizes, earlier, row) for row, trial in enumerate(trials)]
+
+
+def single_trial(job: Job, trial: int = 0, *start: NDArray[Any]) -> Rows:
+    """One trial's arrays, computed on this thread."""
+    (result,) = filter_trials(job, [trial], *start)
+    spans = [stack(pieces) for pieces in result.pieces]
+    return result.summary | (join_times(spans) if spans else {})
 
 
 def _gather_trials(name: str, trials: list[Trial]) -> NDArray[Any]:

@@ -2,7 +2,8 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +11,8 @@ from typing import Any, NamedTuple
 
 import dask
 import numpy as np
+from dask import threaded
+from dask.base import get_scheduler
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, List, Task, TaskRef
 
@@ -131,6 +134,13 @@ def _relay(node: int, count: int, reach: int, outboxes: list[list[Message]]) -> 
     messages = (message for outbox in outboxes for message in outbox)
     here = [m for m in messages if (m.source + (m.destination - m.source) % count % reach) % count == node]
     return sorted(here, key=lambda message: message.source)
+
+
+def in_parallel(function: Step, calls: Iterable[tuple[Any, ...]]) -> list[Any]:
+    """Make independent calls on the active Dask scheduler, by default its threads."""
+    name = f"{function.__name__.strip('_')}-{uuid.uuid4().hex}"
+    graph = {(name, k): Task((name, k), function, *args) for k, args in enumerate(calls)}
+    return list((get_scheduler() or threaded.get)(graph, list(graph)))
 
 
 def core_count() -> int:

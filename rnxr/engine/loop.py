@@ -55,14 +55,15 @@ class _Loop:
             weights = executor.call(steps.weigh, self.map(steps.tally_span, shared, Each(blocks)))
         opening, descriptions = weights, []
         for index, span in enumerate(job.problem.spans):
-            if span.leads_to is None:
-                # A forecast keeps its weights, so no block waits for another.
+            if span.forecast or not (span.length or span.snapshot):
+                # A forecast, or an event by itself, keeps the weights, so no block waits for another.
                 stage = steps.Stage(self.trial, index, 0)
                 blocks = executor.map(steps.advance_block, shared, stage, Plan(), Each(blocks), None, [], heavy=True)
             else:
                 blocks, plan, stages = self.cross(index, blocks)
                 before, weights = weights, executor.call(steps.weigh, self.map(steps.tally_span, shared, Each(blocks)))
-                descriptions.append(executor.call(steps.describe_span, plan, before, stages, weights))
+                if span.snapshot:
+                    descriptions.append(executor.call(steps.describe_span, plan, before, stages, weights))
             self.report(index, blocks, weights)
             executor.on_span()
         lineages = [self.lineages[index] for index in sorted(self.lineages)]
@@ -92,6 +93,7 @@ class _Loop:
         """Put into the result every span that is conditioned up to this one, joining paths backward to reach it."""
         executor, spans = self.executor, self.job.problem.spans
         if horizon + 1 in self.job.joined:
+            weights = weights or executor.call(steps.weigh, self.map(steps.tally_span, self.shared, Each(blocks)))
             self.history[horizon] = blocks, executor.call(steps.unit_of, weights)
         wanted = self.job.wanted.get(horizon)
         if not wanted:

@@ -85,19 +85,19 @@ def _list_jumps(job: Job, pieces: list[Rows]) -> Rows:
 
 
 def summarise_trial(job: Job, opening: Weights | None, descriptions: list[dict[str, Any]], lineages: list[Any]) -> Rows:
-    """The variables that have no particle dimension. Blind spans count towards the snapshot that they lead to."""
+    """The variables that have no particle dimension."""
     count = len(job.problem.table.times)
     summary = {name: np.full(count, np.nan) for name in ("span_esf", "span_pareto_k", "span_landing")}
     summary |= {"span_guide": np.full(count, "", "U3"), "log_likelihood_increment": np.zeros(count)}
     total = opening.log_mean if opening else 0.0
-    for span, description in zip(job.problem.spans, descriptions, strict=False):
-        if span.snapshot and total == -math.inf:
-            summary["log_likelihood_increment"][span.snapshot.index] = -math.inf
-        elif span.snapshot:
-            for name in summary.keys() & description.keys():
-                summary[name][span.snapshot.index] = description[name]
-            summary["log_likelihood_increment"][span.snapshot.index] = description["log_mean"] - total
-            total = description["log_mean"]
+    for snapshot, description in zip(job.problem.snapshots, descriptions, strict=True):
+        if total == -math.inf:
+            summary["log_likelihood_increment"][snapshot.index] = -math.inf
+            continue
+        for name in summary.keys() & description.keys():
+            summary[name][snapshot.index] = description[name]
+        summary["log_likelihood_increment"][snapshot.index] = description["log_mean"] - total
+        total = description["log_mean"]
     return summary | {
         "log_likelihood": np.array(total),
         "distinct_paths": np.concatenate([np.empty(0, int), *lineages]),

@@ -29,14 +29,44 @@ class _Step:
 
 @dataclass
 class Solution:
-    """A distribution per report time, the log-likelihood by snapshot, and the share that truncation may have lost."""
+    """The log-likelihood by snapshot, the share that truncation may have lost, and the forward pass."""
 
-    distributions: list[Distribution]
+    problem: Problem
+    steps: list[_Step]
     increments: Floats
     truncation_bound: float
 
+    def distributions(self) -> list[Distribution]:
+        """The conditional distribution at each report time."""
+        return _conditionals(self.problem, self.steps)
 
-def solve(problem: Problem, budget: Budget, initial: Distribution | None = None, refine: bool = True) -> Solution:
+    def draw_path(self, generator: np.random.Generator) -> Ints:
+        """The states of one path at the report times, given all the snapshots, drawn backward."""
+
+        def pick(weights: Floats) -> int:
+            return int(generator.choice(len(weights), p=weights / weights.sum()))
+
+        path, onward = [], pick(self.steps[-1].following[1])
+        for k in range(len(self.steps) - 1, -1, -1):
+            step, passage = self.steps[k], self.steps[k].passage
+            times, at_end = self.problem.report_offsets(self.problem.spans[k])
+            path += [step.following[0][onward]] * at_end
+            here, until = pick(passage.end * passage.emission * (step.onward == onward)), math.inf
+            start = [(0.0, self.steps[k - 1].following[1])] if k else []
+            for n, (time, forward) in enumerate(reversed([*start, *zip(times, passage.reported, strict=True)])):
+                if len(forward) > 1:
+                    target = 1.0 * (np.arange(len(passage.end)) == here)
+                    forward = (
+                        forward
+                        * passage.space.backward(target, times[:0], passage.tail, time, until)[1][: len(forward)]
+                    )
+                here, until = pick(forward), time
+                path += [passage.space.states[here]] * (n < len(times))
+            onward = here
+        return np.array(path[::-1])
+
+
+def solve(problem: Problem, budget: Budget, initial: Distribution | None = None) -> Solution:
     """Solve a problem, from its network's initial counts or from `initial`.
 
     What leaks from one span matters as much as later snapshots favour the states near it. So a first solution
@@ -46,7 +76,7 @@ def solve(problem: Problem, budget: Budget, initial: Distribution | None = None,
     tolerances = np.full(len(problem.spans), TOLERANCE)
     steps = _forward(problem, start, tolerances, budget)
     losses = _losses(steps)
-    while refine and losses.max() > 100 * TOLERANCE and tolerances.min() > 1e-200:
+    while losses.max() > 100 * TOLERANCE and tolerances.min() > 1e-200:
         shortfall = TOLERANCE / np.maximum(losses, TOLERANCE)
         lost = np.array([step.passage.lost / step.passage.evidence for step in steps])
         tolerances = np.where(shortfall < 1, lost * shortfall * 1e-2, tolerances)
@@ -60,7 +90,7 @@ def solve(problem: Problem, budget: Budget, initial: Distribution | None = None,
         if span.snapshot:
             increments[span.snapshot.index] = math.log(step.passage.evidence) + step.passage.log_scale + log_probability
             log_probability = 0.0
-    return Solution(_conditionals(problem, steps), increments, min(1.0, float(losses.sum())))
+    return Solution(problem, steps, increments, min(1.0, float(losses.sum())))
 
 
 def _initial_distribution(problem: Problem, budget: Budget) -> tuple[Distribution, float]:

@@ -123,17 +123,21 @@ class StateSpace:
             leaks += np.bincount(master.EXIT - self.links.T[exits], (self._rates[index] * sums[-1])[exits], 2 * species)
         return result, start, leaks
 
-    def backward(self, end: Floats, times: Floats, tail: float) -> tuple[Floats, Floats]:
-        """The expectation of the function `end` given the state at each of `times`, and at the start."""
+    def backward(
+        self, end: Floats, times: Floats, tail: float, since: float = 0.0, until: float = math.inf
+    ) -> tuple[Floats, Floats]:
+        """The expectation of the function `end` of the state at `until`, given the state at `times` and at `since`."""
         result = np.empty((len(times), len(self.states)))
         for index, piece in reversed(list(enumerate(self.pieces))):
-            inside = (piece.start <= times) & (times < piece.end)
-            sums = self._series(index, end, piece.end - np.append(times[inside], piece.start), tail, forward=False)
-            if inside.all():
-                result = sums[:-1]
-            else:
-                result[inside] = sums[:-1]
-            end = sums[-1]
+            first, last = max(piece.start, since), min(piece.end, until)
+            if first < last:
+                inside = (first <= times) & (times < last)
+                sums = self._series(index, end, last - np.append(times[inside], first), tail, forward=False)
+                if inside.all():
+                    result = sums[:-1]
+                else:
+                    result[inside] = sums[:-1]
+                end = sums[-1]
         return result, end
 
 

@@ -103,7 +103,7 @@ def _write_group(dataset: xr.Dataset, path: Path, group: str, progress: bool | N
             writers = [
                 _writer(file if group == "/" else file[group], name, variable) for name, variable in lazy.items()
             ]
-        stream_chunks([variable.data for variable in lazy.values()], writers, progress)
+        stream_chunks([variable.data for variable in lazy.values()], writers, "saving", progress)
     finally:
         with NETCDF4_PYTHON_LOCK:
             file.close()

@@ -28,12 +28,12 @@ class _Target:
         self.done()
 
 
-def stream_chunks(arrays: Sequence[Any], writers: Sequence[Writer], progress: bool | None) -> None:
+def stream_chunks(arrays: Sequence[Any], writers: Sequence[Writer], description: str, progress: bool | None) -> None:
     """Call `writers[k](region, values)` for each chunk of `arrays[k]`, computing shared work once."""
     import dask
     import dask.array as da
 
-    with progress_bar(sum(array.npartitions for array in arrays), "saving", "chunk", progress) as bar:
+    with progress_bar(sum(array.npartitions for array in arrays), description, "chunk", progress) as bar:
         targets = [_Target(write, bar.update) for write in writers]
         if client := active_client():
             _fetch(client, arrays, targets)
@@ -65,3 +65,13 @@ def _fetch(client: Any, arrays: Sequence[Any], targets: Sequence[_Target]) -> No
     finally:
         for future in futures:
             future.release()
+
+
+def compute_with_bar(dataset: Any, description: str, progress: bool | None) -> Any:
+    """Compute a Dataset's lazy variables on the active scheduler, showing how many chunks are done."""
+    lazy = {name: variable for name, variable in dataset.data_vars.items() if variable.chunks}
+    arrays = {name: np.empty(variable.shape, variable.dtype) for name, variable in lazy.items()}
+    stream_chunks(
+        [v.data for v in lazy.values()], [array.__setitem__ for array in arrays.values()], description, progress
+    )
+    return dataset.assign({name: variable.copy(data=arrays[name]) for name, variable in lazy.items()})

@@ -84,14 +84,24 @@ class TableSteering(Rule):
         self.positions = program.array("position", I32)
         self.position = Variable(self.positions.gather(self.lanes.row, self.lanes.present))
         self.states = program.integer("states").to(I32)
-        names = ("deadline", "per_time", "per_bit", "offset", "last_cell", "hold_share", "hold", "foresight")
+        names = (
+            "deadline",
+            "shortest",
+            "per_time",
+            "per_bit",
+            "offset",
+            "last_cell",
+            "hold_share",
+            "hold",
+            "foresight",
+        )
         self.setting = {name: program.number(name) for name in names}
         self.mean_wait = Variable(program.lanes(0.0))
 
     def step(self, propensities: list[Value], stop: Value, moving: Value) -> Move:
         lanes, setting, reactions = self.lanes, self.setting, len(propensities)
         left = (setting["deadline"] - lanes.time).at_least(0.0)
-        hold = (left * setting["hold_share"]).at_most(setting["hold"])
+        hold = (left.at_least(setting["shortest"]) * setting["hold_share"]).at_most(setting["hold"])
         # Read g for the middle of the time that it is likely to be held.
         ahead = left - self.mean_wait.at_most(hold * 0.5) * setting["foresight"]
         bits = ahead.to(F32).view(I32).to(F64)

@@ -19,7 +19,7 @@ GUIDES = ("auto", "lna", "cme")
 _PAUSES = (0.5, 0.15)
 _OPENING_ESF, _INNER_ESF = 0.95, 0.7
 # Costs in updates of the master equation. They are constants, not timings, so that a seed has one answer.
-_FREE_UPDATES, _MAX_UPDATES, _UPDATES_PER_EVENT = 5e6, 1e10, 5.0
+_FREE_UPDATES, _MAX_UPDATES, UPDATES_PER_EVENT = 5e6, 1e10, 5.0
 # Below this count the normal approximation is poor, and an exactly guided particle is worth this many others.
 _LOW_COUNT, _LOW_COUNT_WORTH = 5.0, 200.0
 
@@ -101,7 +101,7 @@ class GuidedPlan(Plan):
 def _table_guide(crossing: Crossing, reference: LinearGuide, shortest: float, required: bool) -> TableGuide | None:
     changing = crossing.problem.structure.stoichiometry.any(axis=1)
     scarce = reference.path[len(reference.path) // 4 :, changing].min(initial=np.inf) < _LOW_COUNT
-    particles = crossing.particles * (reference.events + 20) * _UPDATES_PER_EVENT
+    particles = crossing.particles * (reference.events + 20) * UPDATES_PER_EVENT
     updates = min(_FREE_UPDATES + particles * (_LOW_COUNT_WORTH if scarce else 1), _MAX_UPDATES)
     # A particle that drifts by n molecules needs about sqrt(n) cells to keep g in step with it.
     fineness = math.sqrt(reference.travel)

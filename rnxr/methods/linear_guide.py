@@ -17,7 +17,7 @@ _ROUNDS = 4
 _LATTICE_VARIANCE = 0.1
 _CELL_SHARE = 0.3
 _STEERING_ERROR = 0.11
-_TWIST_FREEDOM = 5.0
+_TRUSTED_DISTANCE = 6.0
 
 
 class LinearGuide:
@@ -100,10 +100,15 @@ class LinearGuide:
         return np.ascontiguousarray(np.concatenate([start, pace, slope, self.gain[middle].swapaxes(1, 2)], axis=2))
 
     def log_twist(self, time: float, states: Ints) -> Floats:
-        """The log-chance of the snapshot from each state, with Student's tails so that dividing by it is safe."""
+        """The log-chance of the snapshot from each state. Far from the reference path it falls off more slowly than
+        the normal law says, so that dividing by it is safe."""
         node = self.mesh.searchsorted(time)
-        distances = squared_distances(states, self.slope[node], self.aim[node], self.precision[node])
-        return -(_TWIST_FREEDOM + self.aim.shape[1]) / 2 * np.log1p(np.minimum(distances, 1e100) / _TWIST_FREEDOM)
+        terms = self.slope[node], self.aim[node], self.precision[node]
+        excess = squared_distances(states, *terms) - squared_distances(
+            np.rint(self.path[[node]]).astype(np.int64), *terms
+        )
+        trusted = _TRUSTED_DISTANCE + self.aim.shape[1]
+        return -0.5 * (np.clip(excess, -1e6, trusted) + trusted * np.log(np.clip(excess / trusted, 1, 1e100)))
 
     def steer(self, walker: Walker, edges: Floats) -> None:
         fences, floors = self.snapshot.fences

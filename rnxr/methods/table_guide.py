@@ -64,7 +64,7 @@ class TableGuide:
         scale = cells / levels[-1]
         self.setting = {
             "deadline": self.length, "per_time": per_time * scale, "per_bit": per_bit * scale, "last_cell": cells - 1.0,
-            "offset": -(per_time * knots[0] + per_bit * bits[0]) * scale,
+            "offset": -(per_time * knots[0] + per_bit * bits[0]) * scale, "shortest": resolution.shortest,
         }  # fmt: skip
         return self.length - np.interp(np.arange(cells) + 0.5, levels * scale, knots)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from rnxr.model import distributions
 from rnxr.model.errors import InvalidValue
 
 MAX_COUNT = 2**53
@@ -50,7 +51,6 @@ class RandomCount:
             values = np.arange(low, min(high, low + reach) + 1)
         probabilities = distribution.pmf(values)
         self.distribution = distribution
-        self.unbounded = bool(high > values[-1] or not probabilities.all())
         self.values = whole_counts(values[probabilities > 0], f"Each initial count of {species}")
         self.probabilities = probabilities[probabilities > 0]
 
@@ -59,32 +59,18 @@ class RandomCount:
         return self.values[np.searchsorted(cumulative, uniforms * cumulative[-1])]
 
     def to_dict(self) -> dict[str, Any]:
-        from scipy import stats
-
-        family = getattr(self.distribution, "dist", self.distribution)
-        if type(getattr(stats, str(family.name), None)) is not type(family):
-            return {"values": self.values.tolist(), "probabilities": self.probabilities.tolist()}
-        return {
-            "distribution": family.name,
-            "args": [np.asarray(value).tolist() for value in self.distribution.args],
-            "kwds": {key: np.asarray(value).tolist() for key, value in self.distribution.kwds.items()},
-        }
+        table = {"values": self.values.tolist(), "probabilities": self.probabilities.tolist()}
+        return distributions.to_record(self.distribution) or table
 
     def __repr__(self) -> str:
-        record = self.to_dict()
-        if "values" in record:
-            return f"random({self.values[0]}..{self.values[-1]})"
-        arguments = [*map(str, record["args"]), *(f"{key}={value}" for key, value in record["kwds"].items())]
-        return f"{record['distribution']}({', '.join(arguments)})"
+        record = distributions.to_record(self.distribution)
+        return distributions.to_text(record) if record else f"random({self.values[0]}..{self.values[-1]})"
 
 
 def distribution_from_dict(record: dict[str, Any]) -> Any:
-    """The inverse of `RandomCount.to_dict`. It can name nothing but a discrete distribution."""
+    """The inverse of `RandomCount.to_dict`."""
     from scipy import stats
 
     if "values" in record:
         return stats.rv_discrete(values=(record["values"], record["probabilities"]))
-    family = getattr(stats, record["distribution"], None)
-    if not isinstance(family, stats.rv_discrete):
-        raise ValueError(f"{record['distribution']!r} is not a discrete distribution of scipy.stats.")
-    return family(*record["args"], **record["kwds"])
+    return distributions.from_record(record)

@@ -260,7 +260,7 @@ def _parameter_value(name: str, value: Any) -> float:
     try:
         number = float(value)
     except (TypeError, ValueError):
-        raise TypeError(f"Parameter {name} must be a number, not {type(value).__name__}.") from None
+        raise ValueError(f"Parameter {name} must be one number, not {value!r:.60}.") from None
     if not math.isfinite(number):
         raise InvalidValue(f"Parameter {name} must be finite, not {number}.")
     return number

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from rnxr.model.constraints import Constraint, constraint_for
 from rnxr.model.errors import unknown_name
-from rnxr.model.expressions import Expr, linear_form
+from rnxr.model.expressions import Expr, evaluate, linear_form
 from rnxr.model.initial import MAX_COUNT
 from rnxr.model.network import Network
 from rnxr.model.noise import NOISES, Noise
@@ -28,6 +28,23 @@ Measure: TypeAlias = "Expr | Noise"
 def environment(network: Network, parameters: Mapping[str, Any], states: Any) -> dict[str, Any]:
     """Values of all names, for states along the last axis."""
     return {**parameters, **{name: states[..., i].astype(float) for i, name in enumerate(network.species)}}
+
+
+def draw_observations(
+    network: Network,
+    measures: Mapping[str, Measure],
+    parameters: Mapping[str, Any],
+    states: Any,
+    generator: np.random.Generator,
+) -> dict[str, NDArray[np.float64]]:
+    """What each column would show, noise included, for states along the last axis."""
+    values, zeros = environment(network, parameters, states), np.zeros(states.shape[:-1])
+    return {
+        column: measure._draw(generator, *(zeros + value for value in measure._checked(values, column))) + zeros
+        if isinstance(measure, Noise)
+        else evaluate(measure, values) + zeros
+        for column, measure in measures.items()
+    }
 
 
 def read_measure(source: Any, column: str) -> Measure:
@@ -85,9 +102,13 @@ def resolve_measures(network: Network, columns: Sequence[str], observe: Mapping[
     return measures
 
 
+def _folded(name: str) -> str:
+    return name.casefold().replace(" ", "_")
+
+
 def _match(name: str, choices: Sequence[str], kind: str, where: str) -> str:
-    """Ignore letter case, unless that makes the name ambiguous."""
-    matches = [name] if name in choices else [c for c in choices if c.casefold() == str(name).casefold()]
+    """Ignore letter case and spaces for underscores, unless that makes the name ambiguous."""
+    matches = [name] if name in choices else [c for c in choices if _folded(c) == _folded(str(name))]
     if len(matches) > 1:
         raise ValueError(f"{name!r} in {where} could be {' or '.join(matches)}; match the letter case of one.")
     if not matches:

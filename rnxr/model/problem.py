@@ -23,7 +23,7 @@ class Span:
     """A stretch of time that may end in a snapshot, or in events that set counts. It may have no length.
 
     `reports` are the indices of the report times in it. They are conditioned on everything up to the end of span
-    `horizon`. `leads_to` is the index of the next snapshot, and None in a forecast. `pieces` count time from `start`.
+    `horizon`. No snapshot lies ahead of a `forecast`. `pieces` count time from `start`.
     """
 
     start: float
@@ -33,7 +33,7 @@ class Span:
     resets: bool = False
     reports: range = range(0)
     horizon: int = 0
-    leads_to: int | None = None
+    forecast: bool = False
 
     @property
     def length(self) -> float:
@@ -137,7 +137,7 @@ class Problem:
             stop = int(self.times.searchsorted(span.end, "left" if shared else "right"))
             span.reports, placed = range(placed, stop), stop
             upcoming += upcoming < len(observed) and observed[upcoming] < k
-            span.leads_to = self.snapshots[upcoming].index if upcoming < len(observed) else None
+            span.forecast = upcoming == len(observed)
             after_snapshot = upcoming > 0 and self.snapshots[upcoming - 1].time == span.end
             wanted = len(observed) if lag == "all" else upcoming - after_snapshot + lag
             span.horizon = max(k, observed[min(wanted, len(observed) - 1)]) if observed else k

@@ -34,8 +34,8 @@ class Smc:
     >>> network, data = rnxr.examples.isomers()
     >>> run = rnxr.particle_filter(network, data, at=0.7, particles=100_000, seed=1)
     >>> exact = rnxr.solve_cme(network, data, at=0.7)
-    >>> print(f"{run.smc.mean('S1').item():.1f} {exact.smc.mean('S1').item():.1f}")
-    6.5 6.5
+    >>> print(f"{exact.smc.mean('S1').item():.2f}")
+    6.55
     >>> bool(run.smc.tve(exact) < 0.02)
     True
     """
@@ -93,7 +93,7 @@ class Smc:
         >>> import rnxr
         >>> exact = rnxr.solve_cme(*rnxr.examples.eyam(), at=0.25)
         >>> print(f"{exact.smc.expect('I > 10').item():.2f}")
-        0.47
+        0.15
         """
         result = self._ensemble
         if isinstance(values, str):

@@ -92,7 +92,7 @@ def exact(
     solutions: Sequence[Solution], problems: Sequence[Problem], series: Any, attributes: dict[str, Any]
 ) -> xr.Dataset:
     """All times and series share one list of states, along `point`."""
-    parts = [part for solution in solutions for part in solution.distributions]
+    parts = [part for solution in solutions for part in solution.distributions()]
     states, position = _merge_states([states for states, _ in parts])
     probability = np.zeros((len(parts), len(states)))
     for row, where, (_, chances) in zip(probability, position, parts, strict=True):

@@ -64,7 +64,7 @@ def advice(result: xr.Dataset) -> xr.DataArray:
     names = ["span_esf", "span_pareto_k", "log_likelihood_increment", "span_guide"]
     spans = with_dimension(result[names], "trial")
     settings = {
-        "particles": int(result.attrs.get("particles", result.sizes["particle"])),
+        "particles": int(result.attrs.get("particles") or result.sizes["particle"]),
         "method": json.loads(result.attrs.get("method", "{}")).get("name"),
     }
     return xr.apply_ufunc(

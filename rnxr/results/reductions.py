@@ -1,7 +1,10 @@
 """Weighted statistics in one pass over the particles, so that lazy data stream through chunk by chunk."""
 
+import functools
+import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,40 +12,46 @@ import xarray as xr
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Ensemble = tuple[xr.DataArray, xr.DataArray]
 
 
-def _by_chunk(partial: Callable[..., Any], values: xr.DataArray, log_weight: xr.DataArray, dtype: Any) -> xr.DataArray:
-    """Apply `partial` to each chunk of particles (the last axis), leaving one entry per chunk there."""
-    if values.chunks or log_weight.chunks:
-        values, log_weight = xr.unify_chunks(values.chunk(values.chunksizes), log_weight.chunk(log_weight.chunksizes))
+def _reduce(
+    partial: Callable[..., Any],
+    finish: Callable[..., Floats],
+    ensembles: list[Ensemble],
+    output: xr.DataArray | None = None,
+) -> xr.DataArray:
+    """Apply `partial` to each chunk of each ensemble's values and log-weights, and `finish` to what they give.
 
-    def apply(values: Any, log_weight: Any) -> Any:
-        if isinstance(values, np.ndarray):
-            return partial(values, log_weight)
+    Both see particles, or their chunks, along the last axis. `finish` replaces that by the dimension of `output`.
+    """
+    extra = {} if output is None else {"output": output.size}
+
+    def apply(*arrays: Any) -> Any:
+        pairs = list(zip(arrays[::2], arrays[1::2], strict=True))
+        if all(isinstance(array, np.ndarray) for array in arrays):
+            return finish(*(partial(*pair) for pair in pairs))
         import dask.array as da
 
-        values, log_weight = (x[(None,) * (max(values.ndim, log_weight.ndim) - x.ndim)] for x in (values, log_weight))
-        axes = tuple(range(values.ndim))
-        return da.blockwise(
-            partial,
-            axes,
-            values,
-            axes,
-            log_weight,
-            axes,
-            adjust_chunks={axes[-1]: 1},
-            meta=np.empty((0,) * len(axes), dtype),
-        ).rechunk({-1: -1})
+        outer, tables = tuple(range(max(array.ndim for array in arrays) - 1)), []
+        for k, pair in enumerate(pairs):
+            axes = (*outer, f"particle{k}")
+            values, log_weight = (da.asarray(array, chunks=-1)[(None,) * (len(axes) - array.ndim)] for array in pair)
+            meta = np.empty((0,) * len(axes), object)
+            tables += [
+                da.blockwise(partial, axes, values, axes, log_weight, axes, adjust_chunks={axes[-1]: 1}, meta=meta),
+                axes,
+            ]
+        meta = np.empty((0,) * (len(outer) + len(extra)))
+        return da.blockwise(finish, (*outer, *extra), *tables, new_axes=extra, concatenate=True, meta=meta)
 
-    return xr.apply_ufunc(
-        apply,
-        values,
-        log_weight,
-        input_core_dims=[["particle"]] * 2,
-        output_core_dims=[["chunk"]],
-        dask="allowed",
-        keep_attrs=False,
-    )
+    dims = [f"particle{k}" for k in range(len(ensembles)) for _ in range(2)]
+    inputs = [array.rename(particle=dim) for array, dim in zip(itertools.chain(*ensembles), dims, strict=True)]
+    result = xr.apply_ufunc(
+        apply, *inputs, input_core_dims=[[dim] for dim in dims], output_core_dims=[[] if output is None else output.dims],
+        dask="allowed", keep_attrs=False,
+    )  # fmt: skip
+    return result if output is None else result.assign_coords({output.name: output})
 
 
 def _scaled(log_weight: Floats) -> tuple[Floats, Floats]:
@@ -81,13 +90,11 @@ def _finish_moment(sums: NDArray[Any], statistic: str) -> Floats:
 
 def moment(statistic: str, values: xr.DataArray, log_weight: xr.DataArray) -> xr.DataArray:
     """The weighted "mean" or "std" of the values, or the weights' "ess". NaN where no particle has weight."""
-    return xr.apply_ufunc(
-        _finish_moment, _by_chunk(_sum_moments, values, log_weight, _MOMENTS), kwargs={"statistic": statistic},
-        input_core_dims=[["chunk"]], dask="parallelized", output_dtypes=[float],
-    )  # fmt: skip
+    return _reduce(_sum_moments, functools.partial(_finish_moment, statistic=statistic), [(values, log_weight)])
 
 
-class Histogram(NamedTuple):
+@dataclass
+class Histogram:
     """Distinct values and their weights, which are relative to exp(`peak`)."""
 
     values: NDArray[Any]
@@ -129,27 +136,23 @@ def _tabulate(values: NDArray[Any], log_weight: Floats) -> NDArray[Any]:
     return tables
 
 
+def _finish_histograms(*tables: NDArray[Any], statistic: Callable[..., Any], shape: tuple[int, ...]) -> Floats:
+    outer = np.broadcast_shapes(*(table.shape[:-1] for table in tables))
+    result = np.full((*outer, *shape), np.nan)
+    merged = [np.empty(table.shape[:-1], object) for table in tables]
+    for whole, table in zip(merged, tables, strict=True):
+        for index in np.ndindex(whole.shape):
+            whole[index] = Histogram.merge(table[index])
+    merged = [np.broadcast_to(whole, outer) for whole in merged]
+    for index in np.ndindex(outer):
+        if all(len(whole[index].values) for whole in merged):
+            result[index] = statistic(*(whole[index] for whole in merged))
+    return result
+
+
 def from_histograms(
-    statistic: Callable[..., Any],
-    ensembles: list[tuple[xr.DataArray, xr.DataArray]],
-    output: xr.DataArray | None = None,
+    statistic: Callable[..., Any], ensembles: list[Ensemble], output: xr.DataArray | None = None
 ) -> xr.DataArray:
-    """Apply `statistic` to the `Histogram` of each ensemble of values and log-weights. It gives an array like `output`."""
-    shape, dims = (output.shape, list(output.dims)) if output is not None else ((), [])
-
-    def apply(*tables: NDArray[Any]) -> Floats:
-        result = np.full((*np.broadcast_shapes(*(table.shape[:-1] for table in tables)), *shape), np.nan)
-        outer = result.shape[: result.ndim - len(shape)]
-        tables = tuple(np.broadcast_to(table, (*outer, table.shape[-1])) for table in tables)
-        for index in np.ndindex(outer):
-            histograms = [Histogram.merge(table[index]) for table in tables]
-            if all(len(histogram.values) for histogram in histograms):
-                result[index] = statistic(*histograms)
-        return result
-
-    tables = [_by_chunk(_tabulate, *ensemble, object).rename(chunk=f"chunk{k}") for k, ensemble in enumerate(ensembles)]
-    result = xr.apply_ufunc(
-        apply, *tables, input_core_dims=[[f"chunk{k}"] for k in range(len(tables))], output_core_dims=[dims],
-        dask="parallelized", output_dtypes=[float], dask_gufunc_kwargs={"output_sizes": dict(zip(dims, shape, strict=True))},
-    )  # fmt: skip
-    return result if output is None else result.assign_coords({output.name: output})
+    """Apply `statistic` to the `Histogram` of each ensemble. It gives a number, or an array like `output`."""
+    finish = functools.partial(_finish_histograms, statistic=statistic, shape=() if output is None else output.shape)
+    return _reduce(_tabulate, finish, ensembles, output)

@@ -126,9 +126,10 @@ def stored_arguments(result: xr.Dataset) -> dict[str, Any]:
     if "observed" in result:
         lag = attributes["lag"] if attributes["lag"] == "all" else int(attributes["lag"])
         arguments |= {"observations": stored_observations(result), "observe": stored_measures(attributes), "lag": lag}
-    if "initial" in attributes:
-        counts = json.loads(attributes["initial"])
-        arguments["initial"] = {
-            name: xr.DataArray(own["counts"], {"series": own["series"]}) for name, own in counts.items()
-        }
-    return arguments
+    return arguments | ({"initial": counts} if (counts := stored_counts(attributes)) else {})
+
+
+def stored_counts(attributes: Mapping[Any, Any]) -> dict[str, xr.DataArray]:
+    """The initial counts that differ between series."""
+    counts = json.loads(attributes.get("initial", "{}"))
+    return {name: xr.DataArray(own["counts"], {"series": own["series"]}) for name, own in counts.items()}

@@ -1,0 +1,123 @@
+"""The likelihood of all the series at one set of parameter values, by particles or by the master equation."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rnxr.engine.collect import single_trial
+from rnxr.engine.job import Job
+from rnxr.exact import master_equation, rate_equations
+from rnxr.exact.states import Budget
+from rnxr.kernels.propensities import propensities
+from rnxr.kernels.streams import derive_key
+from rnxr.methods.base import Method
+from rnxr.methods.guided import UPDATES_PER_EVENT
+from rnxr.model.errors import ImpossibleObservation, InvalidValue, TooManyStates
+from rnxr.model.problem import Problem
+from rnxr.setting import Setting, as_method, whole_number
+
+Solver: TypeAlias = Method | Literal["cme"] | None
+# What planning a span costs the particles, in updates of the master equation.
+_PLANNING_UPDATES = 4e6
+# Away from where it was chosen, the master equation may cost this many times more before particles take over.
+_PATIENCE = 30
+
+
+class Estimate(NamedTuple):
+    """`paths` has one hidden path for each series, over time and species, if the estimator has times."""
+
+    log_likelihood: float
+    exact: bool
+    paths: NDArray[np.int64] | None
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """It tries the master equation within `budget`, if there is one, and else uses `method`, if there is one."""
+
+    setting: Setting
+    method: Method | None
+    particles: int
+    budget: Budget | None
+    max_events: int
+    times: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def of(
+        cls, setting: Setting, solver: Solver, particles: int | None, default_particles: int, max_events: int
+    ) -> Estimator:
+        """With neither a solver nor `particles`, the estimator is left for `cheaper` to settle."""
+        if setting.earlier is not None:
+            raise TypeError("A likelihood starts from initial counts; initial= cannot be an earlier result here.")
+        if solver == "cme" and particles is not None:
+            raise ValueError("method='cme' uses no particles; drop particles= or method=.")
+        method = None if solver == "cme" else as_method(solver)  # type: ignore[arg-type]
+        count = whole_number("particles=", default_particles if particles is None else particles)
+        estimator = cls(setting, method, count, None if method else Budget(), whole_number("max_events=", max_events))
+        setting.check(setting.problems(estimator.times, 0, method), method, any_rates=True)
+        return estimator
+
+    def cheaper(self, parameters: Mapping[str, float]) -> Estimator:
+        """Switch to the master equation if at these values it costs no more than the particles would."""
+        with contextlib.suppress(TooManyStates, InvalidValue, ImpossibleObservation):
+            problems = self.setting.problems(self.setting.tables[0].times, parameters=parameters)[:10]
+            updates = _PLANNING_UPDATES + self.particles * UPDATES_PER_EVENT * _busiest_span(problems[0])
+            for problem in problems:
+                master_equation.solve(problem, Budget(updates=updates))
+            return replace(self, budget=Budget(updates=_PATIENCE * updates))
+        return self
+
+    @property
+    def solver(self) -> str:
+        return "cme" if self.budget else "particles"
+
+    def __call__(self, parameters: Mapping[str, float], key: int) -> Estimate:
+        total, exact, paths = 0.0, True, []
+        generator = np.random.default_rng(derive_key(key, "path")) if len(self.times) else None
+        problems = self.setting.problems(self.times, "all", self.method, parameters)
+        for label, problem in zip(self.setting.labels, problems, strict=True):
+            solved = self._solve(problem, generator) if self.budget else None
+            value, path = solved or self._filter(problem, label, key, generator)
+            total, exact = total + value, exact and solved is not None
+            if total == -math.inf:
+                return Estimate(total, exact, None)
+            paths.append(path)
+        return Estimate(total, exact, np.array(paths) if generator else None)
+
+    def _solve(self, problem: Problem, generator: np.random.Generator | None) -> tuple[float, Any] | None:
+        try:
+            solution = master_equation.solve(problem, self.budget or Budget())
+        except ImpossibleObservation:
+            return -math.inf, None
+        except TooManyStates:
+            if self.method is None:
+                raise
+            return None
+        return float(solution.increments.sum()), generator and solution.draw_path(generator)
+
+    def _filter(
+        self, problem: Problem, label: str, key: int, generator: np.random.Generator | None
+    ) -> tuple[float, Any]:
+        job = Job(
+            problem, as_method(self.method), self.particles, key, label, max_events=self.max_events, diagnose=False
+        )
+        arrays = single_trial(job)
+        value = float(arrays["log_likelihood"])
+        if generator is None or value == -math.inf:
+            return value, None
+        return value, arrays["state"][np.argmax(arrays["log_weight"][:, -1] + generator.gumbel(size=self.particles))]
+
+
+def _busiest_span(problem: Problem) -> float:
+    """Roughly the most events that a path has in one span, going by the rate equations."""
+    rates = propensities(
+        problem.structure, problem.spans[-1].pieces[0].constants, rate_equations.solve(problem), whole=False
+    )
+    return float((rates.sum(axis=1) * np.diff(problem.times, prepend=problem.start)).max())
