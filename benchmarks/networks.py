@@ -118,3 +118,14 @@ def lotka_volterra() -> Network:
         Reaction("predator -> 0", "death"),
     ]
     return Network(reactions, {"birth": 1, "predation": 0.005, "death": 0.6}, {"prey": 50, "predator": 100})
+
+
+def vilar() -> Network:
+    """The circadian oscillator of Vilar, Kueh, Barkai and Leibler (2002), in hours."""
+    return network(
+        {"Da": 1, "Dr": 1, "Dpa": 0, "Dpr": 0, "Ma": 0, "Mr": 0, "A": 0, "R": 0, "C": 0},
+        ("Da + A -> Dpa", 1), ("Dpa -> Da + A", 50), ("Dr + A -> Dpr", 1), ("Dpr -> Dr + A", 100),
+        ("Da -> Da + Ma", 50), ("Dpa -> Dpa + Ma", 500), ("Dr -> Dr + Mr", 0.01), ("Dpr -> Dpr + Mr", 50),
+        ("Ma -> Ma + A", 50), ("Mr -> Mr + R", 5), ("A + R -> C", 2), ("C -> R", 1),
+        ("Ma -> 0", 10), ("Mr -> 0", 0.5), ("A -> 0", 1), ("R -> 0", 0.2),
+    )  # fmt: skip

@@ -1,5 +1,7 @@
 """The commands: filter, simulate, check, fit and show."""
 
+import atexit
+import gc
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +34,9 @@ def main() -> None:
 
     MODEL is an SBML or Antimony file, and DATA a CSV, TSV or xlsx table.
     """
+    # Otherwise the collector walks every imported module again and again, and once more at exit: a tenth of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
 
 
 def _chunks(chunk: int | None, on_cluster: bool) -> dict[str, int] | None:

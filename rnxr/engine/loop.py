@@ -101,12 +101,11 @@ class _Loop:
         paths, sources, answers = blocks, blocks, [None] * len(blocks)
         for index in range(horizon, wanted[0] - 1, -1):
             if index < horizon:
-                sources, unit = self.history[index]
+                # Later horizons reach back no further than the span after this one's last.
+                sources, unit = self.history[index] if index > wanted[-1] else self.history.pop(index)
                 key = self.job.key(self.trial, spans[index], "join", spans[horizon].label)
                 paths, answers = smoothing.join_backward(executor, paths, sources, unit, key)
             if index in wanted:
                 self.pieces[index] = self.map(outputs.report_block, self.shared, index, Each(paths))
                 counts = self.map(smoothing.count_lineages, Each(sources), Each(answers), len(spans[index].reports))
                 self.lineages[index] = executor.call(smoothing.add_lineages, counts)
-        # Later horizons reach back no further than the span after this one's last.
-        self.history = {index: kept for index, kept in self.history.items() if index > wanted[-1]}

@@ -1,10 +1,10 @@
 """Archives: compressed NetCDF-4, written whole or not at all."""
 
+import contextlib
 import math
 import os
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,7 @@ def check_destination(path: str | os.PathLike[str]) -> Path:
     return target
 
 
-@contextmanager
+@contextlib.contextmanager
 def _replacing(target: Path) -> Iterator[Path]:
     draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
     try:
@@ -71,9 +71,20 @@ def save(result: xr.Dataset | xr.DataTree, path: str | os.PathLike[str], *, prog
         raise TypeError(f"save takes a Dataset or a DataTree and then a path, not {type(result).__name__}.")
     groups = result.to_dict() if isinstance(result, xr.DataTree) else {"/": result}
     groups["/"] = groups["/"].assign_attrs(rnxr_format=FORMAT_VERSION)
+    import netCDF4
+
+    # netCDF-C is not thread-safe, and other threads may be reading the result from another file through xarray.
     with _replacing(check_destination(path)) as draft:
-        for name, dataset in groups.items():
-            _write_group(dataset.drop_encoding(), draft, name, progress)
+        with NETCDF4_PYTHON_LOCK:
+            file = netCDF4.Dataset(draft, "w", format="NETCDF4")
+        try:
+            for name, dataset in groups.items():
+                with NETCDF4_PYTHON_LOCK:
+                    group = file if name == "/" else file.createGroup(name)
+                _write_group(dataset.drop_encoding(), group, progress)
+        finally:
+            with NETCDF4_PYTHON_LOCK:
+                file.close()
 
 
 def _encoding(variable: xr.DataArray) -> dict[str, Any]:
@@ -86,27 +97,17 @@ def _encoding(variable: xr.DataArray) -> dict[str, Any]:
     return _COMPRESSION | {"chunksizes": tuple(sizes)}
 
 
-def _write_group(dataset: xr.Dataset, path: Path, group: str, progress: bool | None) -> None:
-    import netCDF4
-
+def _write_group(dataset: xr.Dataset, group: Any, progress: bool | None) -> None:
     lazy = {str(name): variable for name, variable in dataset.data_vars.items() if variable.chunks}
     rest = dataset.drop_vars(lazy).compute()
     encoding = {name: _encoding(variable) for name, variable in rest.data_vars.items()}
-    rest.to_netcdf(path, "w" if group == "/" else "a", "NETCDF4", group, "netcdf4", encoding)
-    if not lazy:
-        return
-    # netCDF-C is not thread-safe, and other threads may be reading the result from another file through xarray.
     with NETCDF4_PYTHON_LOCK:
-        file = netCDF4.Dataset(path, "a")
-    try:
-        with NETCDF4_PYTHON_LOCK:
-            writers = [
-                _writer(file if group == "/" else file[group], name, variable) for name, variable in lazy.items()
-            ]
+        rest.dump_to_store(
+            xr.backends.NetCDF4DataStore(group, mode="w", lock=contextlib.nullcontext()), encoding=encoding
+        )
+        writers = [_writer(group, name, variable) for name, variable in lazy.items()]
+    if lazy:
         stream_chunks([variable.data for variable in lazy.values()], writers, "saving", progress)
-    finally:
-        with NETCDF4_PYTHON_LOCK:
-            file.close()
 
 
 def _writer(group: Any, name: str, variable: xr.DataArray) -> Callable[[Any, Any], None]:

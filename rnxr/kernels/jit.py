@@ -16,5 +16,8 @@ def jit(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """A function that only compiled code calls. Leaving out its Python wrapper shortens compilation."""
-    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    """A function that only compiled code calls, and that allocates nothing.
+
+    Without a Python wrapper it compiles sooner, and without reference counts its calls cost no atomic operations.
+    """
+    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)(function)

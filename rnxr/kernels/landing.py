@@ -9,11 +9,10 @@ from rnxr.kernels.dense import invert
 from rnxr.kernels.endpoints import slaved_numerator
 from rnxr.kernels.jit import helper, jit
 from rnxr.kernels.poisson import draw_poisson, log_factorial, log_poisson
-from rnxr.kernels.streams import next_uniform, stream_of
+from rnxr.kernels.streams import mix, next_uniform, stream_of
 
 Ints, Floats = NDArray[np.int64], NDArray[np.float64]
 _NEGLIGIBLE = 1e-13
-_UNBOUNDED = 2**40
 
 
 @helper
@@ -53,54 +52,78 @@ def _tilt(
 
 
 @helper
-def _ratio(base: Ints, stride: Ints, odds: float, step: int) -> float:
-    """The Poisson probability of the counts base + (step + 1) stride over that of base + step stride."""
+def _ratio(base: Ints, stride: Ints, odds: float, step: int, direction: int) -> float:
+    """The Poisson probability of the next counts in this direction, over that of base + step stride; 0 past the end."""
     above, below = odds, 1.0
     for k in range(len(base)):
-        count = base[k] + step * stride[k]
-        for up in range(stride[k]):
-            below *= count + up + 1
-        for down in range(-stride[k]):
-            above *= count - down
+        count, change = base[k] + step * stride[k], direction * stride[k]
+        while change > 0:
+            below, change = below * (count + change), change - 1
+        while change < 0:
+            above, change = above * (count + change + 1), change + 1
     return above / below
 
 
 @helper
-def _draw_on_line(base: Ints, stride: Ints, odds: float, u: float) -> tuple[int, float]:
-    """Draw a step along a line of counts by its Poisson probability. Return it and its chance, 0 if there is none."""
-    low, high = 0, _UNBOUNDED
+def _power(base: float, exponent: int) -> float:
+    return base if exponent == 1 else 1 / base if exponent == -1 else base**exponent
+
+
+@helper
+def _climb_line(base: Ints, stride: Ints, odds: float) -> int:
+    """The most probable step along a line of counts, or -1 if no step leaves them all non-negative."""
+    mode = 0
     for k in range(len(base)):
-        if stride[k] > 0:
-            low = max(low, -(base[k] // stride[k]))
-        elif stride[k] < 0:
-            high = min(high, base[k] // -stride[k])
-        elif base[k] < 0:
-            return 0, 0.0
-    if low > high:
-        return 0, 0.0
-    # The law is log-concave, so its terms fall away on both sides of the mode.
-    mode = low
-    while mode < high and _ratio(base, stride, odds, mode) > 1:
+        if base[k] < 0 < stride[k]:
+            mode = max(mode, -(base[k] // stride[k]))
+    for k in range(len(base)):
+        if base[k] + mode * stride[k] < 0:
+            return -1
+    while _ratio(base, stride, odds, mode, 1) > 1:
         mode += 1
-    total, wanted = 1.0, np.inf
-    for _ in range(2):
-        running = 1.0
-        if running >= wanted:
-            break
-        for direction in (1, -1):
-            step, term = mode, 1.0
-            while low <= step + direction <= high and term > _NEGLIGIBLE:
-                term = (
-                    term * _ratio(base, stride, odds, step)
-                    if direction > 0
-                    else term / _ratio(base, stride, odds, step - 1)
-                )
-                step += direction
-                running += term
-                if running >= wanted:
-                    return step, term / total
-        total, wanted = running, u * running
-    return mode, 1 / total
+    return mode
+
+
+@helper
+def _sum_line(base: Ints, stride: Ints, odds: float, mode: int, enough: float) -> tuple[float, int, float]:
+    """Add up probabilities relative to the mode's, largest first, until they reach `enough` or become negligible.
+
+    The law is log-concave, so they fall away on both sides. Return the sum, and the last step and its term.
+    """
+    total, step, term = 1.0, mode, 1.0
+    if total >= enough:
+        return total, step, term
+    up, above = mode + 1, _ratio(base, stride, odds, mode, 1)
+    down, below = mode - 1, _ratio(base, stride, 1 / odds, mode, -1)
+    while total < enough and max(above, below) > _NEGLIGIBLE:
+        if above >= below:
+            step, term = up, above
+            up, above = up + 1, above * _ratio(base, stride, odds, up, 1)
+        else:
+            step, term = down, below
+            down, below = down - 1, below * _ratio(base, stride, 1 / odds, down, -1)
+        total += term
+    return total, step, term
+
+
+@helper
+def _draw_on_line(base: Ints, stride: Ints, odds: float, u: float, lines: Ints, sums: Floats) -> tuple[int, float]:
+    """Draw a step along a line by its Poisson probability. Return it and its chance, 0 if there is none.
+
+    Particles in one state have one line, so `lines` and `sums` remember recent lines' modes, odds and totals.
+    """
+    slot = np.int64(mix(np.uint64(np.float64(odds).view(np.int64) + 977 * base[0])) >> np.uint64(1)) & (len(lines) - 1)
+    known = sums[slot, 0] == odds
+    for k in range(len(base)):
+        known &= lines[slot, k] == base[k]
+        lines[slot, k] = base[k]
+    if not known:
+        lines[slot, -1] = mode = _climb_line(base, stride, odds)
+        sums[slot, 0], sums[slot, 1] = odds, _sum_line(base, stride, odds, mode, np.inf)[0] if mode >= 0 else 0.0
+    if lines[slot, -1] < 0:
+        return 0, 0.0
+    _, step, term = _sum_line(base, stride, odds, lines[slot, -1], u * sums[slot, 1])
+    return step, term / sums[slot, 1]
 
 
 @jit
@@ -117,6 +140,8 @@ def draw_landing(
     owed, tilted = np.zeros((len(gaps), reactions), np.int64), np.empty(reactions)
     hessian, scratch, work = np.empty((rows, rows)), np.empty((rows, rows)), np.empty((2, reactions))
     base, stride = np.zeros(rows + 1, np.int64), np.zeros(rows + 1, np.int64)
+    slots = 4096 if len(gaps) > 4096 else 256
+    lines, sums = np.zeros((slots, rows + 2), np.int64), np.zeros((slots, 2))
     last = free[-1] if len(free) else -1
     if last >= 0:
         stride[rows] = period
@@ -144,10 +169,10 @@ def draw_landing(
                 whole &= base[r] * denominator == numerator and (last >= 0 or numerator >= 0)
         step, chance = 0, 1.0 * whole
         if whole and last >= 0:
-            odds = mean[last] ** period
+            odds = _power(mean[last], period)
             for r in range(rows):
-                odds *= mean[slaved[r]] ** stride[r]
-            step, chance = _draw_on_line(base, stride, odds, next_uniform(counter)[0])
+                odds *= _power(mean[slaved[r]], stride[r])
+            step, chance = _draw_on_line(base, stride, odds, next_uniform(counter)[0], lines, sums)
             counts[last] += step * period
         if not chance > 0:
             log_weight[row] = -np.inf

@@ -98,23 +98,22 @@ def power_series(
 
 
 @jit
-def ratio_table(chances: Floats, links: Links) -> NDArray[np.float32]:
-    """The guide g[cell, state, reaction] = h(next state) / h(state), with an extra last state for all the others.
+def ratio_table(chances: Floats, links: Links) -> Floats:
+    """`TableSteering`'s g[cell, state, reaction] = h(next state) / h(state), with one more state for all the others.
 
     It is 0 only across a fence: elsewhere h may vanish merely because the states or the series were truncated.
     """
     (cells, size), reactions = chances.shape, links.shape[1]
-    ratios = np.empty((cells, size + 1, reactions), np.float32)
+    ratios = np.empty((cells, size + 1, reactions))
+    bits = ratios.view(np.int64)
     for cell in range(cells):
-        for s in range(size):
-            scale = 1 / chances[cell, s] if chances[cell, s] > 1e-280 else 0.0
+        for s in range(size + 1):
+            scale = 1 / chances[cell, s] if s < size and chances[cell, s] > 1e-280 else 0.0
             for j in range(reactions):
-                link = links[s, j]
+                link = links[s, j] if s < size else IDLE
                 if link >= 0 and scale > 0:
-                    ratio = min(max(chances[cell, link] * scale, _SMALLEST_RATIO), _LARGEST_RATIO)
+                    ratios[cell, s, j] = min(max(chances[cell, link] * scale, _SMALLEST_RATIO), _LARGEST_RATIO)
                 else:
-                    ratio = 0.0 if link == FENCED else _EXIT_RATIO if link <= EXIT else 1.0
-                ratios[cell, s, j] = ratio
-        for j in range(reactions):
-            ratios[cell, size, j] = 1.0
+                    ratios[cell, s, j] = _EXIT_RATIO if link <= EXIT else 1.0
+                bits[cell, s, j] = 0 if link == FENCED else bits[cell, s, j] >> 32 << 32 | (link if link >= 0 else size)
     return ratios

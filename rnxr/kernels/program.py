@@ -163,6 +163,28 @@ class Array:
         suffix, kind, args = self._lane_access(index, mask)
         return self.program.intrinsic(f"masked.gather.{suffix}", kind, [*args, kind(None)])
 
+    def rows(self, index: Value, columns: int) -> list[Value]:
+        """Read `columns` neighbouring elements per lane. A load per lane and a transposition beat that many gathers."""
+        builder, width = self.program.builder, self.program.width
+        first = index.raw
+        starts = [Value(self.program, builder.extract_element(first, I32(lane))) for lane in range(width)]
+
+        def shuffle(left: ir.Value, right: ir.Value, picks: range) -> ir.Value:
+            return builder.shuffle_vector(left, right, ir.VectorType(I32, len(picks))(list(picks)))
+
+        result: list[Value] = []
+        while len(result) < columns:
+            size = max(size for size in (1, 2, 4) if size <= columns - len(result))
+            kind = ir.VectorType(self.element, size).as_pointer()
+            addresses = (builder.gep(self._address(start), [I64(len(result))]) for start in starts)
+            parts = [builder.load(builder.bitcast(address, kind), align=1) for address in addresses]
+            while len(parts) > 1:
+                parts = [shuffle(a, b, range(2 * a.type.count)) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+            result += [
+                Value(self.program, shuffle(parts[0], parts[0], range(k, size * width, size))) for k in range(size)
+            ]
+        return result
+
     def scatter(self, index: Value, value: Value, mask: Value) -> None:
         suffix, _, args = self._lane_access(index, mask)
         self.program.intrinsic(f"masked.scatter.{suffix}", ir.VoidType(), [value.to(self.element).raw, *args])

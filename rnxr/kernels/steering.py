@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from rnxr.kernels.lanes import Lanes, Move, Rule, picked
-from rnxr.kernels.vector import F32, F64, I32, Value, Variable, either, total
+from rnxr.kernels.vector import F32, F64, I32, I64, Value, Variable, either, total
 
 LINEAR_FLOOR = 0.3
 MAX_PUSH = 100.0
@@ -11,11 +11,13 @@ MAX_PUSH = 100.0
 
 def _steer(
     lanes: Lanes, propensities: list[Value], factors: list[Value], stop: Value, moving: Value
-) -> tuple[Move, Value]:
+) -> tuple[Move, Value, Value]:
+    """Return the move, the total rate, and the factor of the reaction that fired, or 1."""
     rates = [propensity * factor for propensity, factor in zip(propensities, factors, strict=True)]
     move = lanes.race(rates, stop, moving)
-    lanes.weigh(moving, move.arrival, total(rates) - total(propensities), picked(move.fired, factors, 1.0))
-    return move, total(rates)
+    factor = picked(move.fired, factors, 1.0)
+    lanes.weigh(moving, move.arrival, total(rates) - total(propensities), factor)
+    return move, total(rates), factor
 
 
 @dataclass
@@ -71,7 +73,9 @@ class LinearSteering(Rule):
 class TableSteering(Rule):
     """The master-equation guide: g is read from `ratios[cell, state, reaction]` after each jump.
 
-    With s the time left until `deadline`, the cell is `per_time` s + `per_bit` (the bits of s as a float32) + `offset`.
+    The low 32 bits of each ratio, which change it by a millionth at most, are the index of the state it leads to.
+
+    With s the time left until `deadline`, the cell is `per_time` s + `per_bit` (the bits of s as a float32, less those of `shortest`) + `offset`.
     The bits grow like log s, so cells are even far from the deadline and geometric near it, and each lane finds its
     own without a search. A lane that has not jumped within `hold_share` s, or `hold`, reads the table again.
     """
@@ -80,40 +84,27 @@ class TableSteering(Rule):
 
     def __post_init__(self) -> None:
         program = self.lanes.program
-        self.ratios, self.neighbours = program.array("ratios", F32), program.array("neighbours", I32)
-        self.positions = program.array("position", I32)
+        self.ratios, self.positions = program.array("ratios"), program.array("position", I32)
         self.position = Variable(self.positions.gather(self.lanes.row, self.lanes.present))
-        self.states = program.integer("states").to(I32)
-        names = (
-            "deadline",
-            "shortest",
-            "per_time",
-            "per_bit",
-            "offset",
-            "last_cell",
-            "hold_share",
-            "hold",
-            "foresight",
-        )
-        self.setting = {name: program.number(name) for name in names}
-        self.mean_wait = Variable(program.lanes(0.0))
+        self.states, self.deadline = program.integer("states").to(I32), program.number("deadline")
+        names = ("shortest", "per_time", "per_bit", "offset", "last_cell", "hold_share", "hold", "foresight")
+        self.setting = {name: program.number(name).to(F32) for name in names}
+        self.mean_wait = Variable(program.lanes(0.0, F32))
 
     def step(self, propensities: list[Value], stop: Value, moving: Value) -> Move:
+        # Which cell is read affects efficiency but not correctness, so single precision will do.
         lanes, setting, reactions = self.lanes, self.setting, len(propensities)
-        left = (setting["deadline"] - lanes.time).at_least(0.0)
-        hold = (left.at_least(setting["shortest"]) * setting["hold_share"]).at_most(setting["hold"])
+        left = (self.deadline - lanes.time).to(F32).at_least(setting["shortest"])
+        hold = (left * setting["hold_share"]).at_most(setting["hold"])
         # Read g for the middle of the time that it is likely to be held.
-        ahead = left - self.mean_wait.at_most(hold * 0.5) * setting["foresight"]
-        bits = ahead.to(F32).view(I32).to(F64)
+        ahead = left - self.mean_wait.at_most(hold * setting["foresight"])
+        bits = (ahead.view(I32) - setting["shortest"].view(I32)).to(F32)
         cell = bits.times_plus(setting["per_bit"], ahead.times_plus(setting["per_time"], setting["offset"]))
         row = (cell.at_least(0.0).at_most(setting["last_cell"]).to(I32) * self.states + self.position) * reactions
-        factors = [self.ratios.gather(row + j).to(F64) for j in range(reactions)]
-        move, rate = _steer(lanes, propensities, factors, (lanes.time + hold).at_most(stop), moving)
-        self.mean_wait.set(moving.where((1 / rate.to(F32).call("fabs")).to(F64), self.mean_wait))
-        # The extra last column of `neighbours` is the state itself.
-        columns = [lanes.program.constant(j, I32) for j in range(reactions + 1)]
-        column = picked(move.fired, columns[:-1], columns[-1])
-        self.position.set(self.neighbours.gather(self.position * (reactions + 1) + column))
+        until = (lanes.time + hold.to(F64)).at_most(stop)
+        move, rate, factor = _steer(lanes, propensities, self.ratios.rows(row, reactions), until, moving)
+        self.mean_wait.set(1 / rate.to(F32).call("fabs"))
+        self.position.set(either(move.fired).where(factor.view(I64).to(I32), self.position))
         return move
 
     def finish(self) -> None:

@@ -105,7 +105,7 @@ def _table_guide(crossing: Crossing, reference: LinearGuide, shortest: float, re
     updates = min(_FREE_UPDATES + particles * (_LOW_COUNT_WORTH if scarce else 1), _MAX_UPDATES)
     # A particle that drifts by n molecules needs about sqrt(n) cells to keep g in step with it.
     fineness = math.sqrt(reference.travel)
-    resolution = Resolution(max(2 * fineness, 8), max(fineness / 2, 3), shortest)
+    resolution = Resolution(max(3 * fineness, 8), max(0.7 * fineness, 3), shortest)
     try:
         return TableGuide(crossing, reference.path, resolution, Budget.updates if required else updates)
     except TooManyStates:

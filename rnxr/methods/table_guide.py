@@ -16,11 +16,12 @@ from rnxr.methods.walker import Walker
 from rnxr.model.errors import TooManyStates
 
 Ints, Floats = NDArray[np.int64], NDArray[np.float64]
-_MAX_ENTRIES = 20_000_000
+_MAX_ENTRIES = 16_000_000
 _FEWEST_CELLS = 40
 _SOLVED_WHOLE = 3000
 _TOLERANCE = 1e-3
 _TWIST_FLOOR = 0.01
+_HOLD_SHARE = 0.2
 
 
 class Resolution(NamedTuple):
@@ -47,8 +48,6 @@ class TableGuide:
             # A rare snapshot may need more jumps than the Poisson series was given.
             chances, start = space.backward(emission, times, max(best * 1e-6, SMALLEST_TAIL))
         self.slots, self.states, self.ratios = space.slots, space.states, ratio_table(chances, space.links)
-        links = np.vstack([space.links, np.full(reactions, -1)])
-        self.neighbours = np.column_stack([np.where(links < 0, size, links), np.arange(size + 1)]).astype(np.int32)
         start = np.append(start, 0.0)
         typical = (start[space.locate(crossing.sample)] * crossing.weights).sum()
         self._log_twists = np.log(start + _TWIST_FLOOR * typical + 1e-300)
@@ -64,7 +63,7 @@ class TableGuide:
         scale = cells / levels[-1]
         self.setting = {
             "deadline": self.length, "per_time": per_time * scale, "per_bit": per_bit * scale, "last_cell": cells - 1.0,
-            "offset": -(per_time * knots[0] + per_bit * bits[0]) * scale, "shortest": resolution.shortest,
+            "offset": -per_time * knots[0] * scale, "shortest": resolution.shortest,
         }  # fmt: skip
         return self.length - np.interp(np.arange(cells) + 0.5, levels * scale, knots)
 
@@ -75,9 +74,9 @@ class TableGuide:
     def steer(self, walker: Walker, edges: Floats, refresh: bool = True) -> None:
         """Without `refresh`, g is read at each jump and held until the next, however long that takes."""
         walker.rows["position"] = rows.locate(self.slots, self.states, walker.rows["state"])
-        hold = (0.3, self.length / 6, 1.0) if refresh else (2.0, 2 * self.length, 0.0)
+        hold = (_HOLD_SHARE, self.length / 6, 0.5) if refresh else (2.0, 2 * self.length, 0.0)
         walker.walk(
-            edges, TableSteering, ratios=self.ratios, neighbours=self.neighbours, states=len(self.neighbours),
+            edges, TableSteering, ratios=self.ratios, states=len(self.states) + 1,
             **dict(zip(("hold_share", "hold", "foresight"), hold, strict=True)), **self.setting,
         )  # fmt: skip
         del walker.rows["position"]

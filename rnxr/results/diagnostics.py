@@ -14,6 +14,7 @@ _FEWEST_EFFECTIVE = 20
 _HEAVY_TAIL = 0.7
 # Among nearly equal weights, a few mild outliers give a large Pareto shape and do no harm.
 _HARMLESS_ESF = 0.5
+_POOR_FIT_ESF = 0.3
 _WIDEST_SPREAD = 1.0
 _REMEDIES = {
     "lna": "Try Guided(guide='cme'), or more particles",
@@ -50,6 +51,8 @@ def _judge(time: float, esf: Any, shape: Any, increment: Any, guide: Any, partic
         problem = f"its weights leave {np.median(esf) * particles:.1f} effective particles"
     elif heavy.mean() >= 1 / 3:
         problem = f"its weights have a heavy tail (Pareto k = {np.median(shape[heavy]):.2f}), so errors are understated"
+    elif "lna" in guide and np.median(esf) < _POOR_FIT_ESF:
+        problem = f"the linear-noise guide fits it poorly (ESF {np.median(esf):.2f}), which tends to hide a heavy tail"
     elif increment.std() > _WIDEST_SPREAD:
         problem = f"its log-likelihood varies between trials with sd {increment.std():.1f}"
     else:

@@ -33,7 +33,7 @@ def _reduce(
             return finish(*(partial(*pair) for pair in pairs))
         import dask.array as da
 
-        outer, tables = tuple(range(max(array.ndim for array in arrays) - 1)), []
+        outer, tables = tuple(f"axis{k}" for k in range(max(array.ndim for array in arrays) - 1)), []
         for k, pair in enumerate(pairs):
             axes = (*outer, f"particle{k}")
             values, log_weight = (da.asarray(array, chunks=-1)[(None,) * (len(axes) - array.ndim)] for array in pair)
