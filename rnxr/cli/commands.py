@@ -12,7 +12,7 @@ from rnxr import api
 from rnxr._version import __version__
 from rnxr.cli import options as shared
 from rnxr.cli.checkpoints import filter_in_parts
-from rnxr.cli.delivery import deliver, describe, say, session
+from rnxr.cli.delivery import deliver, describe, local_processes, say, session
 from rnxr.exact import master_equation
 from rnxr.exact.states import Budget
 from rnxr.inference.fitting import fit
@@ -128,7 +128,7 @@ def check_command(**options: Any) -> None:
         network = shared.take_network(options)
         say(f"{network}\n{_conservation_text(network)}")
         if (data := shared.take_data(options)) is None:
-            return None
+            return
         setting = Setting.of(network, data, options["observe"], None, None, options["start"])
         problems = setting.problems(np.empty(0))
         say(f"\n{data.sizes['time']} snapshots of {', '.join(setting.tables[0].measures)}, in {len(problems)} series")
@@ -166,9 +166,9 @@ def _conservation_text(network: Network) -> str:
 )
 @shared.run
 @click.option("--chains", type=shared.COUNT, default=4, show_default=True)
-@click.option("--draws", type=shared.COUNT, default=1000, show_default=True, help="Kept steps of each chain.")
+@click.option("--draws", type=shared.COUNT, default=500, show_default=True, help="Kept steps of each chain.")
 @click.option(
-    "--warmup", type=click.IntRange(min=0), default=300, show_default=True, help="Discarded steps of each chain."
+    "--warmup", type=click.IntRange(min=0), default=200, show_default=True, help="Discarded steps of each chain."
 )
 @click.option("--particles", type=shared.COUNT, help="By default, tuned during warm-up.")
 @click.option(
@@ -179,12 +179,14 @@ def _conservation_text(network: Network) -> str:
 @shared.table
 def fit_command(**options: Any) -> None:
     """Sample the posterior of some parameters."""
-    with session(options):
+    with session(options) as on_cluster:
         output, plot, method = options.pop("output"), options.pop("plot"), shared.take_method(options)
         priors = {name: distributions.from_text(text) for name, text in options.pop("priors").items()}
         network, data = shared.take_network(options), shared.take_data(options)
         assert data is not None
-        deliver(fit(network, data, priors, method=method, **options), output, plot)
+        with local_processes(1 if on_cluster else options["chains"]):
+            result = fit(network, data, priors, method=method, **options)
+        deliver(result, output, plot)
 
 
 @main.command("show")

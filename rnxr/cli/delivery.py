@@ -1,7 +1,9 @@
 """What the commands have in common: where they run, how they fail, and how results leave them."""
 
 import contextlib
+import multiprocessing
 import re
+import signal
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -9,8 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import click
+import dask
 import xarray as xr
 
+from rnxr.engine.executors import core_count
 from rnxr.inference import tree
 from rnxr.io.netcdf import check_destination, open_result, save
 from rnxr.model.errors import TooManyEvents, UnreliableEstimate
@@ -61,6 +65,18 @@ def session(options: dict[str, Any]) -> Iterator[bool]:
         raise click.ClickException(_CONTROL_CHARACTERS.sub("?", _in_flags(str(error)))) from error
 
 
+@contextlib.contextmanager
+def local_processes(wanted: int) -> Iterator[None]:
+    """Run Dask's tasks in processes. A chain's small steps spend much time in Python, which threads would queue for."""
+    if (count := min(wanted, core_count())) == 1:
+        yield
+        return
+    # Leaving the pool terminates its processes, so Ctrl-C needs to reach only this one.
+    pool = multiprocessing.get_context("spawn").Pool(count, signal.signal, (signal.SIGINT, signal.SIG_IGN))
+    with pool, dask.config.set(scheduler="processes", pool=pool, chunksize=1):
+        yield
+
+
 def _check_outputs(options: dict[str, Any]) -> None:
     taken = {Path(options[name]).resolve() for name in ("model", "data", "file") if options.get(name)}
     for name in ("output", "plot"):
@@ -92,8 +108,6 @@ def deliver(result: xr.Dataset | xr.DataTree, output: str | None, plot: str | No
 
 
 def describe(result: xr.Dataset | xr.DataTree, plot: str | None) -> None:
-    import dask
-
     # The file is on this machine, where a cluster's workers may not see it.
     with dask.config.set(scheduler="threads"):
         if isinstance(result, xr.DataTree):

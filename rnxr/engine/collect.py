@@ -177,6 +177,7 @@ def build_graph(
         chunks["time"] = tuple(len(span.reports) for span in jobs[0].problem.spans if span.reports)
     arrays = {}
     for name, (dtype, dims) in layouts.items():
-        shape = ((1,) * len(jobs), trial_sizes, *(chunks.get(dim, (length,)) for dim, length in dims.items()))
+        own = chunks if "particle" in dims else {}
+        shape = ((1,) * len(jobs), trial_sizes, *(own.get(dim, (length,)) for dim, length in dims.items()))
         arrays[name] = executor.array(name, shape, dtype, inputs)
     return arrays

@@ -1,5 +1,6 @@
 """Two ways to run the engine's steps: at once, or as tasks of a Dask graph. The engine is written once against both."""
 
+import itertools
 import math
 import threading
 import uuid
@@ -40,9 +41,8 @@ class Each(NamedTuple):
     items: Sequence[Any]
 
 
-def _by_block(args: Sequence[Any]) -> list[list[Any]]:
-    count = next(len(arg.items) for arg in args if isinstance(arg, Each))
-    return [[arg.items[k] if isinstance(arg, Each) else arg for arg in args] for k in range(count)]
+def _by_block(args: Sequence[Any]) -> Iterator[tuple[Any, ...]]:
+    return zip(*[arg.items if type(arg) is Each else itertools.repeat(arg) for arg in args], strict=False)
 
 
 class Executor:
@@ -60,7 +60,7 @@ class Executor:
 
     def map(self, step: Step, *args: Any, heavy: bool = False) -> list[Any]:
         """Run a step for each block. Only `heavy` steps are worth handing to other threads."""
-        calls = _by_block(args)
+        calls = list(_by_block(args))
         if self.pool and heavy and len(calls) > 1:
             return list(self.pool.map(lambda call: step(*call), calls))
         return [self.call(step, *call) for call in calls]

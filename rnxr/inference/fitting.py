@@ -30,8 +30,8 @@ def fit(
     observe: Mapping[str, Any] | None = None,
     particles: int | None = None,
     chains: int = 4,
-    draws: int = 1000,
-    warmup: int = 300,
+    draws: int = 500,
+    warmup: int = 200,
     at: ArrayLike | None = None,
     seed: Seed = None,
     parameters: Mapping[str, float] | None = None,
@@ -110,7 +110,7 @@ def fit(
 
 
 def extend_fit(
-    fit: xr.DataTree, draws: int = 1000, *, priors: Mapping[str, Any] | None = None, progress: bool | None = None
+    fit: xr.DataTree, draws: int = 500, *, priors: Mapping[str, Any] | None = None, progress: bool | None = None
 ) -> xr.DataTree:
     """Add draws to a fit, stored or not. The result is the one that a longer first run would have given.
 

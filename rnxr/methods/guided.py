@@ -15,8 +15,9 @@ from rnxr.model.errors import TooManyStates, unknown_name
 from rnxr.model.problem import Span
 
 GUIDES = ("auto", "lna", "cme")
-# The shares of the span left at which the linear-noise guide may resample.
-_PAUSES = (0.5, 0.15)
+# The linear-noise guide may resample when this share of the span is left. A second pause gained nothing.
+_PAUSE = 0.35
+_FINE_PARTICLES = 500
 _OPENING_ESF, _INNER_ESF = 0.95, 0.7
 # Costs in updates of the master equation. They are constants, not timings, so that a seed has one answer.
 _FREE_UPDATES, _MAX_UPDATES, UPDATES_PER_EVENT = 5e6, 1e10, 5.0
@@ -50,7 +51,7 @@ class Guided(Method):
             raise unknown_name("guide", self.guide, GUIDES, "Guided")
 
     def _stages(self, span: Span) -> int:
-        return 1 if self.guide == "cme" else 1 + len(_PAUSES)
+        return 1 if self.guide == "cme" else 2
 
     def _plan(self, crossing: Crossing) -> Plan:
         return GuidedPlan(self, crossing)
@@ -73,9 +74,8 @@ class GuidedPlan(Plan):
         else:
             edges = reference.edges[: np.abs(span.length - reference.edges - last).argmin() + 1]
             edges = edges if self.lands else np.append(edges, span.length)
-            pauses = [int(np.abs(span.length * (1 - share) - edges).argmin()) for share in _PAUSES]
-            stops = sorted({0, *(pause for pause in pauses if pause < len(edges) - 1)})
-            self.legs = [edges[a : b + 1] for a, b in zip(stops, [*stops[1:], len(edges)], strict=True)]
+            pause = int(np.abs(span.length * (1 - _PAUSE) - edges).argmin())
+            self.legs = [edges[: pause + 1], edges[pause:]] if 0 < pause < len(edges) - 1 else [edges]
         self.guide, self.landing = self.steering.name, span.length - self.legs[-1][-1]
 
     def opening_stage(self) -> int:
@@ -103,8 +103,8 @@ def _table_guide(crossing: Crossing, reference: LinearGuide, shortest: float, re
     scarce = reference.path[len(reference.path) // 4 :, changing].min(initial=np.inf) < _LOW_COUNT
     particles = crossing.particles * (reference.events + 20) * UPDATES_PER_EVENT
     updates = min(_FREE_UPDATES + particles * (_LOW_COUNT_WORTH if scarce else 1), _MAX_UPDATES)
-    # A particle that drifts by n molecules needs about sqrt(n) cells to keep g in step with it.
-    fineness = math.sqrt(reference.travel)
+    # A particle that drifts by n molecules needs about sqrt(n) cells to keep g in step with it. Few particles repay fewer.
+    fineness = math.sqrt(reference.travel * min(1.0, crossing.particles / _FINE_PARTICLES))
     resolution = Resolution(max(3 * fineness, 8), max(0.7 * fineness, 3), shortest)
     try:
         return TableGuide(crossing, reference.path, resolution, Budget.updates if required else updates)

@@ -56,6 +56,7 @@ def _reduce(
 
 def _scaled(log_weight: Floats) -> tuple[Floats, Floats]:
     """Weights relative to the largest along the last axis, and its log."""
+    log_weight = np.ascontiguousarray(log_weight)
     peak = log_weight.max(axis=-1, keepdims=True)
     return np.exp(log_weight - np.where(peak > -np.inf, peak, 0)), peak
 
@@ -65,7 +66,7 @@ _MOMENTS = np.dtype([(name, float) for name in ("peak", "total", "squares", "mea
 
 def _sum_moments(values: NDArray[Any], log_weight: Floats) -> NDArray[Any]:
     weights, peak = _scaled(log_weight)
-    values = np.where(weights > 0, values, 0.0)
+    values = np.where(weights > 0, np.ascontiguousarray(values), 0.0)
     sums = np.empty((*values.shape[:-1], 1), _MOMENTS)
     total = weights.sum(axis=-1, keepdims=True)
     with np.errstate(invalid="ignore"):
@@ -103,8 +104,9 @@ class Histogram:
 
     @classmethod
     def of(cls, values: NDArray[Any], weights: Floats, peak: float) -> "Histogram":
-        codes, distinct = pd.factorize(values[weights > 0], use_na_sentinel=False)
-        return cls(distinct, np.bincount(codes, weights[weights > 0]), peak)
+        alive = weights > 0
+        codes, distinct = pd.factorize(values[alive], use_na_sentinel=False)
+        return cls(distinct, np.bincount(codes, weights[alive]), peak)
 
     @classmethod
     def merge(cls, parts: NDArray[Any]) -> "Histogram":
