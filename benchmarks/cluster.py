@@ -47,9 +47,13 @@ def timed_mean(case, particles, repeats=1):
 def summarise():
     with workers(2) as client:
         began = time.perf_counter()
-        summary = rnxr.particle_filter(*examples.binding(), particles=10**8, seed=1, chunks=CHUNKS).smc.summary().compute()
+        summary = (
+            rnxr.particle_filter(*examples.binding(), particles=10**8, seed=1, chunks=CHUNKS).smc.summary().compute()
+        )
         mean, peak = summary["mean"].sel(species="S1").item(), max(client.run(peak_megabytes).values())
-        print(f"binding, 10^8 particles, summary: {time.perf_counter() - began:.0f} s, worker peak {peak:.0f} MB, client {peak_megabytes():.0f} MB")
+        print(
+            f"binding, 10^8 particles, summary: {time.perf_counter() - began:.0f} s, worker peak {peak:.0f} MB, client {peak_megabytes():.0f} MB"
+        )
         print(f"  mean of S1 {mean:.4f}, exact {rnxr.solve_cme(*examples.binding()).smc.mean('S1').item():.4f}")
 
 
@@ -58,24 +62,39 @@ def archive():
         began, path = time.perf_counter(), Path(folder, "eyam.nc")
         rnxr.save(rnxr.particle_filter(*examples.eyam(), particles=10**7, seed=1, chunks=CHUNKS), path)
         seconds, peak = time.perf_counter() - began, max(client.run(peak_megabytes).values())
-        print(f"Eyam, 10^7 particles, saved: {seconds:.0f} s, worker peak {peak:.0f} MB, client {peak_megabytes():.0f} MB")
+        print(
+            f"Eyam, 10^7 particles, saved: {seconds:.0f} s, worker peak {peak:.0f} MB, client {peak_megabytes():.0f} MB"
+        )
         with rnxr.open_result(path) as stored:
-            print(f"  {stored.nbytes / 1e6:.0f} MB in {path.stat().st_size / 1e6:.0f} MB, log-likelihood {stored.log_likelihood.item():.4f}")
+            print(
+                f"  {stored.nbytes / 1e6:.0f} MB in {path.stat().st_size / 1e6:.0f} MB, log-likelihood {stored.log_likelihood.item():.4f}"
+            )
 
 
 def scaling():
     isomers = examples.isomers(98, (100, 100), 2)
-    loads = {"isomers": (isomers, 10**7), "binding": (examples.binding(), 2 * 10**7), "Eyam": (examples.eyam(), 4 * 10**6)}
+    loads = {
+        "isomers": (isomers, 10**7),
+        "binding": (examples.binding(), 2 * 10**7),
+        "Eyam": (examples.eyam(), 4 * 10**6),
+    }
     with workers(1):
         alone = {name: timed_mean(*load, repeats=3) for name, load in loads.items()}
     with workers(2):
         for name, (case, particles) in loads.items():
             both, tenth = timed_mean(case, particles, 3), timed_mean(case, particles // 10, 3)
-            print(f"{name}, {particles:,} particles: {alone[name]:.1f} s on one worker, {both:.1f} s on two, {alone[name] / both:.2f} times as fast")
+            print(
+                f"{name}, {particles:,} particles: {alone[name]:.1f} s on one worker, {both:.1f} s on two, {alone[name] / both:.2f} times as fast"
+            )
             print(f"  a tenth of the particles: {tenth:.2f} s, ratio {both / tenth:.1f}")
         network = examples.binding().network
-        short, long = (timed_mean((network, observed_path(network, np.arange(1, count + 1), ["S3"], 1)), 500_000, 3) for count in (4, 40))
-        print(f"binding, 500,000 particles: {short:.1f} s for 4 snapshots, {long:.1f} s for 40, ratio {long / short:.1f}")
+        short, long = (
+            timed_mean((network, observed_path(network, np.arange(1, count + 1), ["S3"], 1)), 500_000, 3)
+            for count in (4, 40)
+        )
+        print(
+            f"binding, 500,000 particles: {short:.1f} s for 4 snapshots, {long:.1f} s for 40, ratio {long / short:.1f}"
+        )
 
 
 def tasks():
@@ -91,13 +110,19 @@ def tasks():
         kinds.setdefault(str(task["key"][0]).rsplit("-", 1)[0], []).append((seconds, task["nbytes"]))
     for name, records in sorted(kinds.items(), key=lambda item: -np.sum(item[1], axis=0)[0])[:9]:
         seconds, size = np.transpose(records)
-        print(f"  {name}: {len(records)} tasks, {seconds.sum():.2f} s in all, longest {seconds.max() * 1e3:.0f} ms, largest {size.max() / 1e6:.2f} MB")
+        print(
+            f"  {name}: {len(records)} tasks, {seconds.sum():.2f} s in all, longest {seconds.max() * 1e3:.0f} ms, largest {size.max() / 1e6:.2f} MB"
+        )
     with workers(2):
         began = time.perf_counter()
-        run = rnxr.particle_filter(network, data, particles=64 * 16, seed=1, chunks={"particle": 16}).log_likelihood.data
+        run = rnxr.particle_filter(
+            network, data, particles=64 * 16, seed=1, chunks={"particle": 16}
+        ).log_likelihood.data
         count = len(run.dask.cull(set(run.__dask_keys__())))
         run.compute()
-        print(f"with nearly empty chunks: {(time.perf_counter() - began) / count * 1e3:.2f} ms per task, over {count:,} tasks")
+        print(
+            f"with nearly empty chunks: {(time.perf_counter() - began) / count * 1e3:.2f} ms per task, over {count:,} tasks"
+        )
 
 
 if __name__ == "__main__":

@@ -42,7 +42,11 @@ def eyam():
 
 def influenza():
     """Boys in bed at a boarding school (BMJ, 1978), as read by De Vries and others (2006)."""
-    reactions = [rnxr.Reaction("S + I -> 2 I", "beta / 763"), rnxr.Reaction("I -> B", "gamma"), rnxr.Reaction("B -> 0", "gamma1")]
+    reactions = [
+        rnxr.Reaction("S + I -> 2 I", "beta / 763"),
+        rnxr.Reaction("I -> B", "gamma"),
+        rnxr.Reaction("B -> 0", "gamma1"),
+    ]
     network = rnxr.Network(reactions, {"beta": 1, "gamma": 1, "gamma1": 1}, {"S": 762, "I": 1, "B": 0})
     data = {"time": range(1, 15), "in_bed": [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]}
     simbiid = {"beta": (2.99, 0.28), "gamma": (1.05, 0.20), "gamma1": (0.461, 0.028)}
@@ -71,10 +75,22 @@ def calibration(fits=100, kept=19):
         truth = {name: prior.rvs(random_state=generator) for name, prior in priors.items()}
         path = rnxr.simulate(network, times, parameters=truth, particles=1, seed=generator).state.squeeze(drop=True)
         data = xr.Dataset({"B": path.sel(species="B", drop=True)})
-        fit = rnxr.fit(network, data, priors, method=rnxr.Guided("lna"), particles=32, chains=1, warmup=100, draws=kept * 12, seed=generator)
+        fit = rnxr.fit(
+            network,
+            data,
+            priors,
+            method=rnxr.Guided("lna"),
+            particles=32,
+            chains=1,
+            warmup=100,
+            draws=kept * 12,
+            seed=generator,
+        )
         hidden = fit.paths.state.sel(species="A").values[0, 11::12, 0] - path.sel(species="A").values[0]
         tied = generator.integers((hidden == 0).sum() + 1)
-        ranks.append([*((fit.posterior[n].values[0, 11::12] < truth[n]).sum() for n in priors), (hidden < 0).sum() + tied])
+        ranks.append(
+            [*((fit.posterior[n].values[0, 11::12] < truth[n]).sum() for n in priors), (hidden < 0).sum() + tied]
+        )
     print(f"\nCalibration: {fits} fits, ranks in five bins")
     for name, own in zip([*priors, "hidden A"], np.transpose(ranks), strict=True):
         counts = np.bincount(own * 5 // (kept + 1), minlength=5)
