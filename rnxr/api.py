@@ -170,7 +170,7 @@ def solve_cme(
     Parameters
     ----------
     max_states : int, default 2,000,000
-        A span that needs more states than this, or more than 50,000 times as many updates, raises ValueError.
+        A span that needs more states than this, or more than 10,000 times as many updates, raises ValueError.
 
     Returns
     -------

@@ -40,15 +40,15 @@ def run_ensemble(
         raise ValueError("A lazy result must know its size: with chunks= and keep='jumps', give max_jumps= as well.")
     limit = whole_number("max_events=", max_events)
     jobs = [
-        Job(problem, method or Naive(), particles, number, series, kept, limit, max_jumps)
+        Job(problem, method or Naive(), particles, number, series, kept, limit, max_jumps, lazy=chunks is not None)
         for problem, series in zip(problems, setting.labels, strict=True)
     ]
     layouts = datasets.layouts(jobs[0])
     if chunks is None:
         _check_memory(layouts, len(jobs) * len(labels))
         start = start and collect.Start(*map(np.asarray, start))
-        spans = len(labels) * sum(len(problem.spans) for problem in problems)
-        with progress_bar(spans, "filtering" if method else "simulating", "span", progress) as bar:
+        work = particles * len(labels) * sum(len(problem.spans) for problem in problems)
+        with progress_bar(work, "filtering" if method else "simulating", " particle-spans", progress) as bar:
             arrays = collect.compute(jobs, labels, layouts, start, bar.update)
     else:
         per_task, block = _chunk_sizes(chunks, len(labels), particles)

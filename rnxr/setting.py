@@ -75,6 +75,10 @@ class Setting:
         cls, model: Model, observations: Observations | None, observe: Mapping[str, Any] | None,
         parameters: Mapping[str, Any] | None, initial: Initial, start: float | None,
     ) -> Setting:  # fmt: skip
+        if observe is not None and not isinstance(observe, Mapping):
+            raise TypeError(
+                f"observe= takes a dict from column to what it measures, such as {{'cases': 'I'}}, not {observe!r}."
+            )
         earlier = initial if isinstance(initial, xr.Dataset) else None
         if initial is not None and not isinstance(initial, Mapping):
             raise TypeError(

@@ -61,7 +61,8 @@ def compare(
     xarray.Dataset
         Over ``method``: the mean ``tve`` of the trials that did not fail, with its 95% interval from ``tve_low`` to
         ``tve_high``; the mean ``esf``, ``esf_poisson``, ``esf_girsanov`` and ``span_esf``; the share of ``failed``
-        trials; and wall-clock ``seconds`` per trial.
+        trials; and wall-clock ``seconds`` per trial. Pick one with ``.sel({"method": label})``, because ``sel`` has
+        an argument called ``method`` itself.
 
     Examples
     --------
@@ -92,11 +93,14 @@ def compare(
     # Building every graph first reports a bad option before any work is done.
     graphs, rows = {label: lazy(method, particles, trials) for label, method in labelled.items()}, []
     for label, graph in graphs.items():
-        # A small run first keeps compilation out of the time.
-        lazy(labelled[label], min(particles, 16), 1).compute()
-        began = time.perf_counter()
-        measured = compute_with_bar(graph, str(label), progress)
-        seconds = (time.perf_counter() - began) / trials
+        with warnings.catch_warnings():
+            # Failed trials are part of the answer.
+            warnings.simplefilter("ignore", UnreliableEstimate)
+            # A small run first keeps compilation out of the time.
+            lazy(labelled[label], min(particles, 16), 1).compute()
+            began = time.perf_counter()
+            measured = compute_with_bar(graph, str(label), progress)
+            seconds = (time.perf_counter() - began) / trials
         tve, margin = measured.tve.mean("trial"), 1.96 * standard_error(measured.tve)
         row = measured.drop_vars("tve").fillna(0).mean("trial")
         row = row.assign({name: tve * np.nan for name in ("esf_poisson", "esf_girsanov") if name not in row})

@@ -37,7 +37,7 @@ def test_results_come_back_whole(name, tmp_path):
     rnxr.save(result, tmp_path / "r.nc")
     for reader in (rnxr.open_result, xr.open_dataset):
         with reader(tmp_path / "r.nc") as stored:
-            assert_same(stored, result)
+            assert_same(stored, result.assign_attrs(rnxr_format=FORMAT_VERSION))
             assert all(stored[key].dtype == own.dtype for key, own in result.items() if own.dtype.kind in "bif")
 
 

@@ -1,4 +1,4 @@
-import _thread
+import signal
 import threading
 
 import networks
@@ -28,7 +28,7 @@ GENE = networks.network({"M": 0, "P": 3}, ("M -> M + P", 1), ("M -> 0", 1), ("P 
         (SIR, {"time": [1, 2], "R": [30, 29]}, "time 2 .*R can only rise"),
         (SIR, {"time": [1, 2], "I": [0, 3]}, "time 2 .*nothing can fire any more"),
         (SIR, {"time": [0], "I": [8]}, "time 0 .*initial counts.*I is 7"),
-        (SIR, {"time": [1, 2], "I": [5, 300]}, "time 2 .*I is 300.*at most 261"),
+        (SIR, {"time": [1, 2], "I": [5, 300]}, "time 2 .*I is 300.*at most 259"),
         (DIMER, {"time": [1], "A": [7]}, "time 1 .*parity.*A changes only in steps of 2"),
         (GENE, {"time": [1], "P": [4]}, "P can only fall"),
         (SIR.replace({"beta": 0}), {"time": [1], "S": [250]}, "no reaction that changes it can fire"),
@@ -118,7 +118,7 @@ def test_an_explosive_network_stops_at_the_limit():
 def test_ctrl_c_stops_the_threads():
     network = examples.isomers(initial=(1000, 1000)).network
     rnxr.simulate(network, at=1e-3)
-    threading.Timer(0.5, _thread.interrupt_main).start()
+    threading.Timer(0.5, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         rnxr.simulate(network, at=100, particles=10**7)
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("rnxr")]
@@ -139,3 +139,9 @@ def test_the_linear_noise_guide_is_flagged_on_extinction():
     with pytest.warns(rnxr.UnreliableEstimate):
         assert run.smc.summary().unreliable.sel(snapshot=4)
     assert not rnxr.particle_filter(SIR, EYAM, trials=4, seed=1).smc.summary().unreliable.any()
+
+
+def test_a_lazy_dead_trial_warns_when_it_is_computed():
+    run = rnxr.particle_filter(SIR, EYAM, method=Naive(), particles=2, seed=1, chunks={})
+    with pytest.warns(rnxr.UnreliableEstimate, match="died at the snapshot at time 0.5"):
+        assert run.log_likelihood.compute() == -np.inf

@@ -1,11 +1,12 @@
 import warnings
 
-import arviz
+import arviz_stats
 import dask
 import networks
 import numpy as np
 import pytest
 import xarray as xr
+from arviz_stats.base import array_stats
 from checks import assert_within_error
 from scipy import stats
 
@@ -81,7 +82,7 @@ def test_the_posterior_and_its_paths_match_quadrature(options, quadrature):
         fit = rnxr.fit(CHAIN, DATA, PRIORS, observe=OBSERVE, at=0.3, chains=2, draws=900, warmup=100, seed=1, **options)
     hidden = fit.paths.state.sel(series=1, time=0.3, species="A")
     for draws, expected in zip((fit.posterior["k"], fit.posterior["p"], hidden), quadrature, strict=True):
-        assert abs(draws.mean() - expected) < 4 * arviz.mcse(draws.values * 1.0)
+        assert abs(draws.values.mean() - expected) < 4 * array_stats.mcse(draws.values * 1.0)
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +100,7 @@ def test_a_stored_fit_is_whole_and_extends_as_if_never_stopped(short_fit, tmp_pa
     rnxr.save(fit, tmp_path / "fit.nc")
     with rnxr.open_result(tmp_path / "fit.nc") as stored:
         xr.testing.assert_identical(stored, fit)
-        assert list(arviz.summary(stored).index) == ["k", "p"]
+        assert list(arviz_stats.summary(stored).index) == ["k", "p"]
         xr.testing.assert_identical(rnxr.extend_fit(stored, 15), short_fit(45))
     with pytest.raises(ValueError, match="whole fit"):
         rnxr.extend_fit(fit.isel(chain=[1]))

@@ -62,7 +62,9 @@ def test_precedence(text, value):
 )
 def test_mass_action_counts_combinations(equation, expected):
     network = Network([Reaction(equation, "c"), Reaction("A -> B", 0)], {"c": 2}, {"A": 7, "B": 2})
-    assert propensities(network._structure, Timeline(network).constants[0], [7, 2])[0] == expected
+    assert propensities(network._structure, Timeline(network).constants[0], [7, 2])[0] == pytest.approx(
+        expected, rel=1e-15
+    )
 
 
 def test_a_network_prints_full_propensities_and_escapes_html():

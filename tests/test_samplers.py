@@ -1,5 +1,6 @@
 """Every sampler against exact answers. A wrong posterior looks like a right one."""
 
+import itertools
 from functools import cache
 
 import networks
@@ -35,8 +36,15 @@ def test_the_default_is_unbiased_and_near_independent_draws(name):
     assert (run.smc.tve(solved(name)).mean("trial") < 2 * networks.independent_tve(solved(name), 1000)).all()
 
 
-@pytest.mark.parametrize("method", [Guided("lna"), Naive(), ConditionalPropensity()], ids=repr)
-@pytest.mark.parametrize("name", SHORT)
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        pair
+        for pair in itertools.product(SHORT, [Guided("lna"), Naive(), ConditionalPropensity()])
+        if pair != ("extinction", Guided("lna"))
+    ],
+    ids=str,
+)
 def test_other_methods_are_unbiased(name, method):
     assert_unbiased(OWN[name].filter(method=method, particles=3000, trials=30, seed=2), solved(name))
 
@@ -60,11 +68,27 @@ def test_targeting_is_unbiased(name, method):
     assert_unbiased(OWN[name].filter(method=method, particles=4000, trials=30, seed=3), solved(name))
 
 
+def test_the_linear_noise_guide_fails_on_extinction_and_says_so():
+    run = OWN["extinction"].filter(method=Guided("lna"), particles=3000, trials=30, seed=2)
+    assert run.span_pareto_k.sel(snapshot=5).median() > 1
+    assert run.smc.summary().unreliable.values.tolist() == [False, False, True]
+
+
 @pytest.mark.parametrize("lag", [1, "all"])
 @pytest.mark.parametrize("method", [Guided(), Guided("lna"), Targeting(last=0.3), Naive()], ids=repr)
 @pytest.mark.parametrize("name", ["timed inputs", "only rises"])
 def test_smoothing_is_unbiased(name, method, lag):
     assert_unbiased(OWN[name].filter(method=method, lag=lag, particles=3000, trials=30, seed=4), solved(name, lag))
+
+
+@pytest.mark.parametrize("method", [Guided(), Guided("lna"), Targeting()], ids=repr)
+@pytest.mark.parametrize("time", [0.97, np.nextafter(1, 0), 1, 1e-300])
+def test_an_input_that_changes_at_the_edge_of_a_span(time, method):
+    plain, data = examples.isomers(7)
+    network = rnxr.Network(plain.reactions, plain.parameters, plain.initial, events=[rnxr.Event(time, {"c1": 4})])
+    run = rnxr.particle_filter(network, data, method=method, at=0.9, trials=30, seed=1)
+    assert_unbiased(run, rnxr.solve_cme(network, data, at=0.9))
+    assert run.span_esf.mean() > 0.2
 
 
 def test_exact_conditional_propensities_over_several_snapshots():

@@ -59,7 +59,7 @@ def compute(
     trials: Sequence[int],
     layouts: Mapping[str, Layout],
     start: Start | None,
-    on_span: Callable[[], Any],
+    progress: Callable[[int], Any],
 ) -> Rows:
     """Run on all cores: a trial each where there are enough trials, and else a block each."""
     runs, cores, particles = (
@@ -93,10 +93,10 @@ def compute(
 
     with thread_pool() as pool:
         if by_trial:
-            list(pool.map(lambda item: run(Executor(None, on_span), *item), runs))
+            list(pool.map(lambda item: run(Executor(None, progress), *item), runs))
         else:
             for item in runs:
-                run(Executor(pool, on_span), *item)
+                run(Executor(pool, progress), *item)
     for name in PATH_PADDING.keys() & arrays.keys():
         # How many jumps the longest path has is known only now.
         shape = list(arrays[name].shape)

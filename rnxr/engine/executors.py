@@ -48,8 +48,8 @@ def _by_block(args: Sequence[Any]) -> Iterator[tuple[Any, ...]]:
 class Executor:
     """Runs each step at once, on this thread or across a pool."""
 
-    def __init__(self, pool: ThreadPoolExecutor | None = None, on_span: Callable[[], Any] = lambda: None) -> None:
-        self.pool, self.on_span = pool, on_span
+    def __init__(self, pool: ThreadPoolExecutor | None = None, progress: Callable[[int], Any] = lambda _: None) -> None:
+        self.pool, self.progress = pool, progress
 
     def put(self, value: Any, name: str) -> Any:
         """Make a value available to many steps."""
@@ -58,12 +58,18 @@ class Executor:
     def call(self, step: Step, *args: Any) -> Any:
         return step(*args)
 
-    def map(self, step: Step, *args: Any, heavy: bool = False) -> list[Any]:
-        """Run a step for each block. Only `heavy` steps are worth handing to other threads."""
-        calls = list(_by_block(args))
-        if self.pool and heavy and len(calls) > 1:
-            return list(self.pool.map(lambda call: step(*call), calls))
-        return [self.call(step, *call) for call in calls]
+    def map(self, step: Step, *args: Any, heavy: bool = False, crosses: Sequence[int] = ()) -> list[Any]:
+        """Run a step for each block. Only `heavy` steps are worth handing to other threads.
+
+        A step that `crosses` the end of a span gives its blocks' sizes, which count as progress.
+        """
+        calls, results = list(_by_block(args)), []
+        spread = self.pool.map if self.pool and heavy and len(calls) > 1 else map
+        for k, result in enumerate(spread(lambda call: self.call(step, *call), calls)):
+            results.append(result)
+            if crosses:
+                self.progress(crosses[k])
+        return results
 
     def exchange(self, outboxes: list[Any]) -> list[Any]:
         """Turn each block's list of outgoing messages into its list of incoming ones, in order of source."""

@@ -24,6 +24,7 @@ class Job:
     max_events: int = MAX_EVENTS
     max_jumps: int | None = None
     diagnose: bool = True
+    lazy: bool = False
 
     def key(self, trial: int | None, span: Span, *purpose: int | str) -> int:
         return derive_key(self.seed, self.series, str(trial), span.label, *purpose)

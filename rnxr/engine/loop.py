@@ -58,14 +58,15 @@ class _Loop:
             if span.forecast or not (span.length or span.snapshot):
                 # A forecast, or an event by itself, keeps the weights, so no block waits for another.
                 stage = steps.Stage(self.trial, index, 0)
-                blocks = executor.map(steps.advance_block, shared, stage, Plan(), Each(blocks), None, [], heavy=True)
+                blocks = executor.map(
+                    steps.advance_block, shared, stage, Plan(), Each(blocks), None, [], heavy=True, crosses=self.sizes
+                )
             else:
                 blocks, plan, stages = self.cross(index, blocks)
                 before, weights = weights, executor.call(steps.weigh, self.map(steps.tally_span, shared, Each(blocks)))
                 if span.snapshot:
                     descriptions.append(executor.call(steps.describe_span, plan, before, stages, weights))
             self.report(index, blocks, weights)
-            executor.on_span()
         lineages = [self.lineages[index] for index in sorted(self.lineages)]
         summary = executor.call(outputs.summarise_trial, shared, opening, descriptions, lineages)
         pieces = [self.pieces[index] for index in sorted(self.pieces)]
@@ -77,15 +78,23 @@ class _Loop:
         executor, shared = self.executor, self.shared
         census = executor.call(take_census, self.map(survey_block, Each(blocks), self.job.particles))
         plan = executor.call(steps.plan_span, shared, index, census)
-        stages = []
-        for number in range(self.job.stages(self.job.problem.spans[index])):
+        stages, count = [], self.job.stages(self.job.problem.spans[index])
+        for number in range(count):
             stage = steps.Stage(self.trial, index, number)
             blocks = self.map(steps.prepare_block, shared, stage, plan, census, Each(blocks))
             stages.append(executor.call(steps.weigh, self.map(steps.tally_stage, shared, stage, plan, Each(blocks))))
             draw = executor.call(steps.decide_resampling, shared, stage, plan, stages[-1])
             inboxes = resample(executor, blocks, draw, self.bounds, self.heavy)
             blocks = executor.map(
-                steps.advance_block, shared, stage, plan, Each(blocks), stages[-1], Each(inboxes), heavy=True
+                steps.advance_block,
+                shared,
+                stage,
+                plan,
+                Each(blocks),
+                stages[-1],
+                Each(inboxes),
+                heavy=True,
+                crosses=self.sizes * (number == count - 1),
             )
         return blocks, plan, stages
 

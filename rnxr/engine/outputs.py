@@ -1,6 +1,7 @@
 """From blocks to the arrays of a result, under the names that the Dataset gives them."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from rnxr.engine.job import Job
 from rnxr.engine.steps import Weights
 from rnxr.methods.walker import Block, Rows, widen
+from rnxr.model.errors import UnreliableEstimate
 
 PATH_PADDING = {"jump_time": np.nan, "jump_reaction": -1, "jump_state": 0, "holding_time": 0.0}
 
@@ -98,6 +100,10 @@ def summarise_trial(job: Job, opening: Weights | None, descriptions: list[dict[s
             summary[name][snapshot.index] = description[name]
         summary["log_likelihood_increment"][snapshot.index] = description["log_mean"] - total
         total = description["log_mean"]
+        if total == -math.inf and job.lazy:
+            # A result in memory gives fuller advice once it is whole; a lazy one has no such moment.
+            message = f"All particles of a trial died at the snapshot at time {snapshot.time:g}. See .smc.report()."
+            warnings.warn(message, UnreliableEstimate, stacklevel=1)
     return summary | {
         "log_likelihood": np.array(total),
         "distinct_paths": np.concatenate([np.empty(0, int), *lineages]),

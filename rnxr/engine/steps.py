@@ -158,9 +158,10 @@ def advance_block(
 
 
 def _empty_records(job: Job, index: int, rows: Rows, reports: int) -> Rows:
-    span, (size, species) = job.problem.spans[index], rows["state"].shape
+    span, size = job.problem.spans[index], len(rows["state"])
     reactions = len(job.problem.network.reactions)
-    records: Rows = {"reported_state": np.zeros((size, reports, species), np.int64)}
+    # A dead particle takes no steps, and is reported where it stands.
+    records: Rows = {"reported_state": rows["state"][:, None].repeat(reports, axis=1)}
     if index in job.joined or "jumps" in job.keep:
         records["origin"] = rows["state"].copy()
     if reports and job.stages(span) > 1:

@@ -25,7 +25,7 @@ class Budget:
     """Limits on one span: its states, and its updates (states x reactions x steps), which take about 1 ns each."""
 
     states: int = 2_000_000
-    updates: float = 1e11
+    updates: float = 2e10
 
 
 def checked_propensities(network: Network, constants: Floats, states: Ints) -> Floats:

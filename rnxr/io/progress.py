@@ -14,5 +14,11 @@ def progress_bar(total: int, description: str, unit: str, show: bool | None) -> 
     visible = in_notebook or (sys.stderr is not None and sys.stderr.isatty()) if show is None else show
     # Notebooks show a text bar well, and it needs no widgets.
     return tqdm.tqdm(
-        total=total, desc=description, unit=unit, disable=not visible, leave=False, delay=0 if show else _QUIET_SECONDS
+        total=total,
+        desc=description,
+        unit=unit,
+        unit_scale=total >= 10_000,
+        disable=not visible,
+        leave=False,
+        delay=0 if show else _QUIET_SECONDS,
     )

@@ -70,7 +70,7 @@ class PoissonBridge(_Owing):
 
 @dataclass
 class Landing(_Owing):
-    """Fire the owed counts of the `constrained` reactions at uniform times, while the others keep their true rates.
+    """Fire the owed counts of the `constrained` reactions at uniform times up to `deadline`, and others at true rates.
 
     Each firing goes to a reaction that can fire then, in proportion to what it owes. The caller adds the log-density
     of the counts and of the times.
@@ -83,7 +83,8 @@ class Landing(_Owing):
         bound = [j for j, constrained in enumerate(self.constrained) if constrained]
         hidden = [a for a, constrained in zip(propensities, self.constrained, strict=True) if not constrained]
         owed = total(self.owed[j] for j in bound)
-        due = (stop - (stop - lanes.time) * self.largest_uniform(owed)).at_most(just_before(stop))
+        deadline = lanes.program.number("deadline")
+        due = (deadline - (deadline - lanes.time) * self.largest_uniform(owed)).at_most(just_before(deadline))
         due = (owed > 0).where(due.at_least(lanes.time), math.inf)
         chance = lanes.time - lanes.minus_exponential() / total(hidden).call("fabs") if hidden else math.inf
         forced = due < chance

@@ -65,8 +65,7 @@ class GuidedPlan(Plan):
         self.lands = len(self.snapshot.constraint.effect) > 0
         self.one_start = crossing.distinct is not None and len(crossing.distinct) == 1
         last = reference.landing_length() if self.lands else reference.quiet_length()
-        last = min(last, span.length - span.pieces[-1].start)
-        shortest = min(last / 4, span.length / 50)
+        shortest = max(min(last / 4, span.length / 50), span.length * 1e-9)
         table = None if method.guide == "lna" else _table_guide(crossing, reference, shortest, method.guide == "cme")
         self.steering: LinearGuide | TableGuide = table or reference
         if table:

@@ -54,23 +54,18 @@ def from_simulation(crossing: Crossing, times: Floats) -> Floats:
 
 
 def project(intensity: Floats, widths: Floats, effect: NDArray[np.int64], gap: Floats, floors: Floats) -> Floats:
-    """The paper's lambda_2: the nearest intensity whose expected effect is `gap`, floored unless already positive.
+    """The paper's lambda_2: the nearest intensity above the floors whose expected effect is `gap`.
 
     The solution is max(floor, lambda_1 + effect^T s) for some s, which Newton's method finds. Where the floors leave
     no solution, the last step is as good a proposal as any.
     """
-
-    def shifted(lowest: Floats | float) -> Floats:
-        shift = np.zeros(len(effect))
-        for _ in range(50):
-            result = np.maximum(intensity + shift @ effect, lowest)
-            miss = gap - effect @ (widths @ result)
-            if np.abs(miss).max() < 1e-9 * (1 + np.abs(gap).max()):
-                break
-            # Floored cells keep a little slope, so that a step can lift them again.
-            slope = widths @ np.where(result > lowest, 1.0, 0.05)
-            shift += np.linalg.solve((effect * slope) @ effect.T, miss)
-        return result
-
-    unbounded = shifted(-np.inf)
-    return unbounded if (unbounded > 0).all() else shifted(floors)
+    shift = np.zeros(len(effect))
+    for _ in range(50):
+        result = np.maximum(intensity + shift @ effect, floors)
+        miss = gap - effect @ (widths @ result)
+        if np.abs(miss).max() < 1e-9 * (1 + np.abs(gap).max()):
+            break
+        # Floored cells keep a little slope, so that a step can lift them again.
+        slope = widths @ np.where(result > floors, 1.0, 0.05)
+        shift += np.linalg.solve((effect * slope) @ effect.T, miss)
+    return result

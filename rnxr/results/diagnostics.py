@@ -13,7 +13,7 @@ from rnxr.results.statistics import with_dimension
 _FEWEST_EFFECTIVE = 20
 _HEAVY_TAIL = 0.7
 # Among nearly equal weights, a few mild outliers give a large Pareto shape and do no harm.
-_HARMLESS_ESF = 0.5
+_HARMLESS_ESF, _EVEN_ESF = 0.5, 0.8
 _POOR_FIT_ESF = 0.3
 _WIDEST_SPREAD = 1.0
 _REMEDIES = {
@@ -44,7 +44,7 @@ def _judge(time: float, esf: Any, shape: Any, increment: Any, guide: Any, partic
     if not ran.any():
         return ""
     esf, shape, increment = esf[ran], shape[ran], increment[ran]
-    heavy = (shape > _HEAVY_TAIL) & (esf < _HARMLESS_ESF)
+    heavy = ((shape > _HEAVY_TAIL) & (esf < _HARMLESS_ESF)) | ((shape > 1) & (esf < _EVEN_ESF))
     if died := int((increment == -np.inf).sum()):
         problem = f"all particles died in {died} of {len(ran)} trial{'s' * (len(ran) > 1)}"
     elif np.median(esf) * particles < _FEWEST_EFFECTIVE and np.median(esf) < _HARMLESS_ESF:

@@ -18,8 +18,9 @@ _LONGEST_FULL_RANGE = 10_000
 
 def as_ensemble(result: xr.Dataset) -> xr.Dataset:
     if "probability" in result and "point" in result.dims:
-        with np.errstate(divide="ignore"):
-            return result.assign(log_weight=np.log(result.probability)).rename_dims(point="particle")
+        possible = result.probability > 0
+        log_weight = np.log(result.probability.where(possible, 1)).where(possible, -np.inf)
+        return result.assign(log_weight=log_weight).rename_dims(point="particle")
     if "log_weight" not in result or "particle" not in result.dims:
         raise ValueError(
             ".smc needs a result of simulate, particle_filter or solve_cme, with all its particles' dimension."
@@ -54,7 +55,7 @@ def weights_for(result: xr.Dataset, values: xr.DataArray) -> xr.DataArray:
     log_weight = result.log_weight
     for dim in set(log_weight.dims) - {"particle"}:
         if dim in values.coords:
-            log_weight = log_weight.sel({dim: values[dim]})
+            log_weight = log_weight.sel({dim: values[dim].values})
     if "time" in log_weight.dims and "time" not in values.dims and "probability" not in result:
         if not has_whole_paths(result) and log_weight.sizes["time"] > 1:
             raise ValueError(
@@ -121,7 +122,7 @@ def total_variation(result: xr.Dataset, reference: xr.Dataset, species: str | Se
             if not len(shared):
                 raise ValueError(f"The result and the reference have no {dim} in common; give both the same at=.")
             result = result.sel({dim: shared}) if dim in result.dims else result
-            reference = reference.sel({dim: result[dim]}) if dim in reference.dims else reference
+            reference = reference.sel({dim: result[dim].values}) if dim in reference.dims else reference
     ensembles = [(_joint_key(counts_of(side, names)), side.log_weight) for side in (result, reference)]
     if reference.sizes.get("trial") == 1:
         ensembles[1] = tuple(part.isel(trial=0, drop=True) for part in ensembles[1])  # type: ignore[call-overload]
