@@ -104,9 +104,8 @@ def large_network(species=100, reactions=200):
     data = networks.observed_path(network, [0.5, 1.0], names[:3], 1)
     first = time.perf_counter() - began
     esf = rnxr.particle_filter(network, data, seed=1).span_esf.min().item()
-    print(
-        f"\n{species} species, {reactions} reactions: first simulation {first:.0f} s, and first filter {time.perf_counter() - began - first:.0f} s with ESF {esf:.2f}"
-    )
+    print(f"\n{species} species, {reactions} reactions: first simulation {first:.0f} s")
+    print(f"first filter {time.perf_counter() - began - first:.0f} s, with ESF {esf:.2f}")
 
 
 if __name__ == "__main__":

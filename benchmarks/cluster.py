@@ -22,6 +22,11 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
+def cost(client, began):
+    seconds, peak = time.perf_counter() - began, max(client.run(peak_megabytes).values())
+    return f"{seconds:.0f} s, worker peak {peak:.0f} MB, client {peak_megabytes():.0f} MB"
+
+
 @contextmanager
 def workers(count):
     """Warm single-threaded workers. None may be restarted for passing its limit."""
@@ -50,10 +55,8 @@ def summarise():
         summary = (
             rnxr.particle_filter(*examples.binding(), particles=10**8, seed=1, chunks=CHUNKS).smc.summary().compute()
         )
-        mean, peak = summary["mean"].sel(species="S1").item(), max(client.run(peak_megabytes).values())
-        print(
-            f"binding, 10^8 particles, summary: {time.perf_counter() - began:.0f} s, worker peak {peak:.0f} MB, client {peak_megabytes():.0f} MB"
-        )
+        print("binding, 10^8 particles, summary:", cost(client, began))
+        mean = summary["mean"].sel(species="S1").item()
         print(f"  mean of S1 {mean:.4f}, exact {rnxr.solve_cme(*examples.binding()).smc.mean('S1').item():.4f}")
 
 
@@ -61,14 +64,10 @@ def archive():
     with workers(2) as client, tempfile.TemporaryDirectory() as folder:
         began, path = time.perf_counter(), Path(folder, "eyam.nc")
         rnxr.save(rnxr.particle_filter(*examples.eyam(), particles=10**7, seed=1, chunks=CHUNKS), path)
-        seconds, peak = time.perf_counter() - began, max(client.run(peak_megabytes).values())
-        print(
-            f"Eyam, 10^7 particles, saved: {seconds:.0f} s, worker peak {peak:.0f} MB, client {peak_megabytes():.0f} MB"
-        )
+        print("Eyam, 10^7 particles, saved:", cost(client, began))
         with rnxr.open_result(path) as stored:
-            print(
-                f"  {stored.nbytes / 1e6:.0f} MB in {path.stat().st_size / 1e6:.0f} MB, log-likelihood {stored.log_likelihood.item():.4f}"
-            )
+            print(f"  {stored.nbytes / 1e6:.0f} MB in {path.stat().st_size / 1e6:.0f} MB")
+            print(f"  log-likelihood {stored.log_likelihood.item():.4f}")
 
 
 def scaling():
@@ -83,9 +82,8 @@ def scaling():
     with workers(2):
         for name, (case, particles) in loads.items():
             both, tenth = timed_mean(case, particles, 3), timed_mean(case, particles // 10, 3)
-            print(
-                f"{name}, {particles:,} particles: {alone[name]:.1f} s on one worker, {both:.1f} s on two, {alone[name] / both:.2f} times as fast"
-            )
+            print(f"{name}, {particles:,} particles: {alone[name]:.1f} s on one worker")
+            print(f"  on two: {both:.1f} s, {alone[name] / both:.2f} times as fast")
             print(f"  a tenth of the particles: {tenth:.2f} s, ratio {both / tenth:.1f}")
         network = examples.binding().network
         short, long = (
@@ -110,9 +108,8 @@ def tasks():
         kinds.setdefault(str(task["key"][0]).rsplit("-", 1)[0], []).append((seconds, task["nbytes"]))
     for name, records in sorted(kinds.items(), key=lambda item: -np.sum(item[1], axis=0)[0])[:9]:
         seconds, size = np.transpose(records)
-        print(
-            f"  {name}: {len(records)} tasks, {seconds.sum():.2f} s in all, longest {seconds.max() * 1e3:.0f} ms, largest {size.max() / 1e6:.2f} MB"
-        )
+        extremes = f"longest {seconds.max() * 1e3:.0f} ms, largest {size.max() / 1e6:.2f} MB"
+        print(f"  {name}: {len(records)} tasks, {seconds.sum():.2f} s in all, {extremes}")
     with workers(2):
         began = time.perf_counter()
         run = rnxr.particle_filter(
@@ -120,9 +117,7 @@ def tasks():
         ).log_likelihood.data
         count = len(run.dask.cull(set(run.__dask_keys__())))
         run.compute()
-        print(
-            f"with nearly empty chunks: {(time.perf_counter() - began) / count * 1e3:.2f} ms per task, over {count:,} tasks"
-        )
+        print(f"nearly empty chunks: {count:,} tasks, {(time.perf_counter() - began) / count * 1e3:.2f} ms each")
 
 
 if __name__ == "__main__":

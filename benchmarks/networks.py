@@ -76,14 +76,18 @@ def cases() -> dict[str, Case]:
             {"time": [0.5, 1.2, 3], "A": [20, 16, 8]},
             {"at": [0.3, 1.2, 2]},
         ),
-        "zero stays zero": Case(expression, {"time": [4, 5, 6.5], "P": [0, 0, 0]}, {"at": [2, 4.5, 6], "initial": {"P": 1}}),
+        "zero stays zero": Case(
+            expression, {"time": [4, 5, 6.5], "P": [0, 0, 0]}, {"at": [2, 4.5, 6], "initial": {"P": 1}}
+        ),
         "gaps": Case(
             rnxr.examples.binding(initial=8).network,
             {"time": [0.3, 1, 1.2, 2.5], "S1": [nan, 6, nan, 11], "S2": [5, nan, nan, 3], "S3": [nan, 11, 9, 9]},
             {"at": [0.3, 0.7, 1.1, 2, 3]},
         ),
         "random start": Case(
-            network({"A": stats.poisson(12), "B": stats.randint(0, 4)}, ("A -> B", 0.7), ("B -> A", 0.3), ("B -> 0", 0.4)),
+            network(
+                {"A": stats.poisson(12), "B": stats.randint(0, 4)}, ("A -> B", 0.7), ("B -> A", 0.3), ("B -> 0", 0.4)
+            ),
             {"time": [0.5, 1.5], "B": [6, 7]},
             {"at": [0, 0.5, 1]},
         ),
@@ -91,7 +95,8 @@ def cases() -> dict[str, Case]:
         "timed inputs": Case(pulse, {"time": [1, 2, 3], "B": [2, 7, 6]}, {"at": [0.8, 1.5, 2, 2.5]}),
         "mixed noise": Case(
             expression,
-            {"time": [1, 2, 3], "M": [2, nan, 0], "P": [nan, 11, nan], "glow": [21.3, nan, 16.2], "reads": [nan, 9, 4], "spots": [7, nan, 12]},
+            {"time": [1, 2, 3], "M": [2, nan, 0], "P": [nan, 11, nan]}
+            | {"glow": [21.3, nan, 16.2], "reads": [nan, 9, 4], "spots": [7, nan, 12]},
             {"at": [0.5, 2, 2.7], "observe": noisy},
         ),
         "early in 40 snapshots": Case(

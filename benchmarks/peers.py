@@ -24,7 +24,7 @@ def rebop_paths(network, end):
 
 
 def jsmfsb_filter(network, data, particles):
-    """A call that gives the bootstrap filter's log-likelihood of exact counts. No reaction may need two of a species."""
+    """A call for the bootstrap filter's log-likelihood of exact counts. No reaction may need two of a species."""
     pre, post = (
         np.array([[getattr(reaction, side).get(name, 0) for name in network.species] for reaction in network.reactions])
         for side in ("reactants", "products")

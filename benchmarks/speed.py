@@ -48,10 +48,8 @@ def cpu_seconds(call, repeats=7):
 def row(measure, ours, theirs, ratio, target, at_least=True):
     met = ratio >= target if at_least else ratio <= target
     goal = f"at {'least' if at_least else 'most'} {target:g}"
-    print(
-        f"| {measure} | {ours} | {theirs} | {ratio:,.{2 if ratio < 30 else 0}f} | {goal} | {'met' if met else 'missed'} |",
-        flush=True,
-    )
+    cells = measure, ours, theirs, f"{ratio:,.{2 if ratio < 30 else 0}f}", goal, "met" if met else "missed"
+    print("|", " | ".join(cells), "|", flush=True)
 
 
 def mean_events(run):
@@ -68,8 +66,10 @@ def simulation_nanoseconds(network, end, particles):
 def simulation():
     isomers, binding = CASES["isomers-large-98"][0].network, CASES["binding-24"][0].network
     for name, network, end, particles, long in (
-        ("isomers", isomers, 2, PARTICLES, 40_000), ("binding", binding, 1, PARTICLES, 100_000), ("Vilar", vilar(), 100, 128, 2000),
-    ):  # fmt: skip
+        ("isomers", isomers, 2, PARTICLES, 40_000),
+        ("binding", binding, 1, PARTICLES, 100_000),
+        ("Vilar", vilar(), 100, 128, 2000),
+    ):
         ours = simulation_nanoseconds(network, end, particles)
         events = mean_events(rnxr.simulate(network, at=long, particles=4, seed=0, keep="reactions", max_events=10**9))
         theirs = min(cpu_seconds(call, 3)[0] for call in peers.rebop_paths(network, long)) / events * 1e9

@@ -52,8 +52,9 @@ def simulate(
     array([[100.,  37.]])
     """
     return run_ensemble(
-        Setting.of(network, None, None, parameters, initial, start), None, at=at, lag=0, particles=particles, trials=trials,
-        seed=seed, chunks=chunks, keep=keep, max_jumps=max_jumps, max_events=max_events, progress=progress,
+        Setting.of(network, None, None, parameters, initial, start), None, at=at, lag=0, particles=particles,
+        trials=trials, seed=seed, chunks=chunks, keep=keep, max_jumps=max_jumps, max_events=max_events,
+        progress=progress,
     )  # fmt: skip
 
 

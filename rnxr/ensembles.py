@@ -25,8 +25,9 @@ _DEFAULT_CHUNK = 250_000
 
 
 def run_ensemble(
-    setting: Setting, method: Method | None, *, at: Any, lag: Lag, particles: int | None, trials: int | None, seed: Seed,
-    chunks: Chunks, keep: str | Iterable[str], max_jumps: int | None, max_events: int, progress: bool | None,
+    setting: Setting, method: Method | None, *, at: Any, lag: Lag, particles: int | None, trials: int | None,
+    seed: Seed, chunks: Chunks, keep: str | Iterable[str], max_jumps: int | None, max_events: int,
+    progress: bool | None,
 ) -> xr.Dataset:  # fmt: skip
     """Filter with `method`, or simulate if it is None."""
     times, table = setting.times(at), setting.tables[0]

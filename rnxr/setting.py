@@ -17,6 +17,7 @@ from rnxr.io.models import read_model
 from rnxr.io.observations import Observations, as_observations
 from rnxr.methods.base import Method
 from rnxr.methods.guided import Guided
+from rnxr.model.arrays import Floats
 from rnxr.model.errors import ImpossibleObservation
 from rnxr.model.feasibility import check_possible
 from rnxr.model.network import Network
@@ -49,7 +50,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return int(float(value))
 
 
-def as_times(at: Any) -> NDArray[np.float64]:
+def as_times(at: Any) -> Floats:
     try:
         times = np.unique(np.asarray(at, dtype=float))
     except (TypeError, ValueError):
@@ -84,7 +85,7 @@ class Setting:
             raise TypeError(
                 "initial= takes a dict of counts or an earlier result; open a stored one with rnxr.open_result."
             )
-        counts = dict(initial or {}) if earlier is None else {}
+        counts: dict[Any, Any] = dict(initial or {}) if earlier is None else {}
         own = {
             str(name): counts.pop(name)
             for name, value in list(counts.items())
@@ -112,8 +113,8 @@ class Setting:
             tables *= len(series)
         if own and series is None:
             raise ValueError("initial= gives counts by series, but the observations have no series.")
-        for name, values in own.items():
-            if "series" not in values.coords or not np.isin(series, values.series).all():
+        for name, given in own.items():
+            if "series" not in given.coords or not np.isin(np.asarray(series), given.series).all():
                 raise ValueError(
                     f"The initial counts of {name} need a series coordinate with the label of every series."
                 )
@@ -123,14 +124,14 @@ class Setting:
     def labels(self) -> list[str]:
         return [""] if self.series is None else [str(label) for label in self.series]
 
-    def times(self, at: Any) -> NDArray[np.float64]:
+    def times(self, at: Any) -> Floats:
         if at is None and not len(self.tables[0].times):
             raise ValueError("Say which times to report with at=, as in at=np.linspace(0, 10, 51).")
         return as_times(self.tables[0].times if at is None else at)
 
     def problems(
         self,
-        times: NDArray[np.float64],
+        times: Floats,
         lag: Lag = 0,
         method: Method | None = None,
         parameters: Mapping[str, float] | None = None,

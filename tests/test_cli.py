@@ -121,7 +121,8 @@ def test_importing_loads_and_compiles_nothing_heavy():
 import sys, rnxr
 from numba.core.dispatcher import Dispatcher
 assert not {"matplotlib", "libsbml", "distributed", "openpyxl"} & set(sys.modules)
-ours = [v for name, module in sys.modules.items() if name.startswith("rnxr") for v in vars(module).values() if isinstance(v, Dispatcher)]
+modules = [module for name, module in sys.modules.items() if name.startswith("rnxr")]
+ours = [value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)]
 assert ours and not any(function.signatures for function in ours)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -20,7 +20,7 @@ from rnxr.model.lattice import conservation_laws
 pytestmark = pytest.mark.filterwarnings("ignore::rnxr.UnreliableEstimate")
 OWN = networks.cases()
 SHORT = [name for name in OWN if "40" not in name]
-# Where hidden counts are low and spans long, the paper's weights are too heavy-tailed for a standard error to mean much.
+# Where hidden counts are low and spans long, the paper's weights are too heavy-tailed for a standard error.
 TARGETABLE = ["steps of two", "gaps", "random start", "timed inputs", "mixed noise"]
 
 

@@ -12,7 +12,7 @@ def test_a_comparison_reports_each_methods_trials():
     with pytest.warns(rnxr.UnreliableEstimate):
         run = rnxr.particle_filter(*case, method=rnxr.Naive(), particles=30, trials=40, at=0.7, seed=1)
     errors, naive = run.smc.tve(rnxr.solve_cme(*case, at=0.7)).dropna("trial"), study.sel({"method": "naive"})
-    assert naive.failed == 1 - len(errors) / 40 > 0
+    assert naive.failed == (40 - len(errors)) / 40 > 0
     assert naive.tve == pytest.approx(errors.mean().item())
     assert naive.tve_high - naive.tve_low == pytest.approx(2 * 1.96 * stats.sem(errors.values.ravel()))
     assert study.esf_poisson.notnull().values.tolist() == [False, True]

@@ -30,7 +30,8 @@ def filter_in_parts(
     ends = np.union1d(data.time.values[seen][every - 1 :: every], data.time.values[-1])
     same = {name: value for name, value in options.items() if name not in ("chunks", "seed", "max_events")}
     description = json.dumps([network._to_dict(), data.to_dict(), at.tolist(), ends.tolist(), same], default=repr)
-    fingerprint, parts, reached = hashlib.sha256(description.encode()).hexdigest(), [], -np.inf
+    fingerprint, reached = hashlib.sha256(description.encode()).hexdigest(), -np.inf
+    parts: list[xr.Dataset] = []
     folder.mkdir(parents=True, exist_ok=True)
     with progress_bar(len(ends), "checkpoints", "part", None) as bar:
         for number, end in enumerate(ends):

@@ -34,7 +34,7 @@ def main() -> None:
 
     MODEL is an SBML or Antimony file, and DATA a CSV, TSV or xlsx table.
     """
-    # Otherwise the collector walks every imported module again and again, and once more at exit: a tenth of a short run.
+    # Otherwise the collector walks every imported module many times, and once more at exit: a tenth of a short run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
 
@@ -161,7 +161,8 @@ def _conservation_text(network: Network) -> str:
     "--prior",
     "priors",
     "NAME=DISTRIBUTION",
-    "Fit this parameter, with a prior from scipy.stats: 'k=loguniform(0.01, 10)'. Note that uniform takes a start and a width.",
+    "Fit this parameter, with a prior from scipy.stats: 'k=loguniform(0.01, 10)'. "
+    "Note that uniform takes a start and a width.",
     required=True,
 )
 @shared.run

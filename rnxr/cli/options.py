@@ -7,7 +7,6 @@ from typing import Any
 import click
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from rnxr.io.models import read_model
 from rnxr.io.observations import read_observations
@@ -16,6 +15,7 @@ from rnxr.methods.conditional import ConditionalPropensity
 from rnxr.methods.guided import GUIDES, Guided
 from rnxr.methods.targeting import INTENSITIES, Targeting
 from rnxr.model import distributions
+from rnxr.model.arrays import Floats
 from rnxr.model.network import Network
 
 FILE = click.Path(exists=True, dir_okay=False)
@@ -59,7 +59,7 @@ def assignments(_context: Any, parameter: Any, texts: Iterable[str]) -> dict[str
     return {name.strip(): value.strip() for name, _, value in pairs}
 
 
-def times(_context: Any, _parameter: Any, texts: Iterable[str]) -> NDArray[np.float64] | None:
+def times(_context: Any, _parameter: Any, texts: Iterable[str]) -> Floats | None:
     found: list[float] = []
     for part in ",".join(texts).split(",") if texts else ():
         try:

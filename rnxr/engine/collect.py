@@ -14,6 +14,7 @@ from rnxr.engine.loop import Trial, run_trial
 from rnxr.engine.outputs import PATH_PADDING, join_times
 from rnxr.engine.resampling import stack
 from rnxr.methods.walker import Block, Rows
+from rnxr.model.arrays import Floats, Ints
 
 # A block this size stays in the processor's cache, and its scratch arrays are small beside the result.
 _BLOCK = 32_768
@@ -38,7 +39,7 @@ def split_evenly(total: int, size: int) -> list[int]:
     return [min(size, total - first) for first in range(0, total, size)]
 
 
-def _earlier_block(first: int, state: NDArray[np.int64], log_weight: NDArray[np.float64], trial: int = 0) -> Block:
+def _earlier_block(first: int, state: Ints, log_weight: Floats, trial: int = 0) -> Block:
     """A block from one trial of a chunk over (1, trial, particle, ...)."""
     rows = {
         "state": np.array(state[0, trial], np.int64, order="C"),
@@ -135,7 +136,7 @@ def build_graph(
     jobs: Sequence[Job], trials: Sequence[Sequence[int]], sizes: list[int],
     layouts: Mapping[str, Layout], start: Start | None, token: str,
 ) -> dict[str, Any]:  # fmt: skip
-    """Dask arrays with these chunks of trials and of particles. With several of the latter, a span is a chunk of time."""
+    """Dask arrays with these chunks of trials and particles. With several of the latter, each span is a chunk too."""
     import dask.array as da
 
     executor, trial_sizes = GraphExecutor(token), tuple(map(len, trials))

@@ -9,14 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.engine.executors import Each, Executor, Message
 from rnxr.kernels.streams import key_to_uniform, uniforms
 from rnxr.kernels.weights import fixed_point
 from rnxr.methods.walker import JUMP_PADDING, Block, Rows, widen
+from rnxr.model.arrays import Floats, Ints
 
-Ints = NDArray[np.int64]
 SCHEMES = ("systematic", "stratified", "multinomial", "residual")
 _POINTS_PER_BIN = 4096
 
@@ -26,7 +25,7 @@ def log_unit(top: int, particles: int) -> float:
     return (top + 1 - (61 - particles.bit_length())) * math.log(2)
 
 
-def fitness(block: Block) -> NDArray[np.float64]:
+def fitness(block: Block) -> Floats:
     """The log-weights to resample by."""
     rows = block.rows
     return rows["log_weight"] + rows["log_twist"] if "log_twist" in rows else rows["log_weight"]
@@ -49,7 +48,7 @@ class Draw:
         point = uniforms(self.key, whole) if self.scheme == "stratified" else key_to_uniform(self.key)
         return whole + (point < position - whole)
 
-    def _scattered_below(self, shares: NDArray[np.float64], slots: int) -> Ints:
+    def _scattered_below(self, shares: Floats, slots: int) -> Ints:
         """Independent uniform points, drawn bin by bin so that a block makes only those in its own stretch."""
         bins = slots // _POINTS_PER_BIN + 1
         counts = np.append(np.random.default_rng(self.key).multinomial(slots, np.full(bins, 1 / bins)), 0)
@@ -75,7 +74,7 @@ def resample(
 
 
 def _claims(block: Block, draw: Draw, bounds: Ints, whole: Ints | None) -> tuple[Ints, Ints]:
-    """Each particle's sure offspring and its integer weight. Only residual resampling, given the `whole` line, has the first."""
+    """Each particle's sure offspring (only in residual resampling, given the `whole` line) and its integer weight."""
     weights = np.broadcast_to(fixed_point(fitness(block), draw.log_unit), block.size)
     if whole is None:
         return weights[:0], weights

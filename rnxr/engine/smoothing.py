@@ -8,7 +8,6 @@ weight they hold in each state, by 64-bit fingerprint; they then ask one another
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.engine.executors import Each, Executor, Message
 from rnxr.engine.resampling import stack, take
@@ -16,8 +15,7 @@ from rnxr.kernels.rows import fingerprints
 from rnxr.kernels.streams import uniforms
 from rnxr.kernels.weights import fixed_point
 from rnxr.methods.walker import Block
-
-Ints = NDArray[np.int64]
+from rnxr.model.arrays import Ints
 
 
 class _Groups(NamedTuple):
@@ -28,9 +26,9 @@ class _Groups(NamedTuple):
     firsts: Ints
 
     @classmethod
-    def of(cls, block: Block, row: str) -> "_Groups":
+    def of(cls, block: Block, keys: Ints) -> "_Groups":
         (alive,) = (block.rows["log_weight"] > -np.inf).nonzero()
-        keys = fingerprints(block.rows[row])[alive]
+        keys = keys[alive]
         order = np.argsort(keys, kind="stable")
         keys = keys[order]
         (firsts,) = np.append(np.ones(len(keys[:1]), bool), keys[1:] != keys[:-1]).nonzero()
@@ -64,7 +62,7 @@ class _Ledger:
 def join_backward(
     executor: Executor, paths: list[Any], segments: list[Any], unit: Any, key: int
 ) -> tuple[list[Any], list[Any]]:
-    """Give each path a segment that ends at its `origin`, keeping the path's weight.
+    """Give each path a segment that ends where the path starts, keeping the path's weight.
 
     Also return, for each block of segments, which of them were used.
     """
@@ -82,7 +80,7 @@ def _open_ledger(entries: list[tuple[Ints, Ints]]) -> _Ledger:
 
 
 def _segment_line(block: Block, unit: float) -> tuple[_Groups, Ints]:
-    groups = _Groups.of(block, "state")
+    groups = _Groups.of(block, fingerprints(block.rows["state"]))
     return groups, np.append(0, np.cumsum(fixed_point(block.rows["log_weight"], unit)[groups.order]))
 
 
@@ -92,13 +90,13 @@ def _list_segments(block: Block, unit: float) -> tuple[Ints, Ints]:
 
 
 def _list_paths(block: Block) -> tuple[Ints, Ints]:
-    groups = _Groups.of(block, "origin")
+    groups = _Groups.of(block, block.rows["origin_key"])
     return groups.keys, groups.sizes
 
 
 def _ask_for_segments(block: Block, index: int, supply: _Ledger, demand: _Ledger, key: int) -> list[Message]:
-    """The R paths that start in one state draw systematically: number r takes the point (U + r/R) mod 1 of its weight."""
-    groups = _Groups.of(block, "origin")
+    """The R paths that start in one state draw systematically: number r takes point (U + r/R) mod 1 of its weight."""
+    groups = _Groups.of(block, block.rows["origin_key"])
     group = np.arange(len(groups.keys)).repeat(groups.sizes)
     first_rank, ranks = demand.stretch(groups.keys)
     rank = (demand.marks[:-1][demand.blocks == index] - first_rank - groups.firsts)[group] + np.arange(len(group))

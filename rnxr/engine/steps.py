@@ -11,6 +11,7 @@ from rnxr.engine.executors import Message
 from rnxr.engine.job import Job
 from rnxr.engine.resampling import Draw, fitness, log_unit, receive
 from rnxr.engine.tally import Census, Tally, tail_length
+from rnxr.kernels.rows import fingerprints
 from rnxr.kernels.streams import derive_key, uniforms
 from rnxr.methods.base import Crossing, Plan
 from rnxr.methods.walker import Block, Rows, Walker
@@ -20,6 +21,7 @@ _CARRIED = ("state", "log_weight", "log_poisson")
 _RECORDED = (
     *_CARRIED,
     "origin",
+    "origin_key",
     "lineage",
     "reported_state",
     "firings",
@@ -162,15 +164,15 @@ def _empty_records(job: Job, index: int, rows: Rows, reports: int) -> Rows:
     reactions = len(job.problem.network.reactions)
     # A dead particle takes no steps, and is reported where it stands.
     records: Rows = {"reported_state": rows["state"][:, None].repeat(reports, axis=1)}
-    if index in job.joined or "jumps" in job.keep:
-        records["origin"] = rows["state"].copy()
+    if index in job.joined:
+        records["origin_key"] = fingerprints(rows["state"])
     if reports and job.stages(span) > 1:
         records["lineage"] = np.zeros((size, reports), np.int64)
     if "reactions" in job.keep:
         records["firings"] = np.zeros((size, reactions), np.int64)
         records["reported_firings"] = np.zeros((size, reports, reactions), np.int64)
     if "jumps" in job.keep:
-        records["jumps"] = np.zeros(size, np.int64)
+        records["origin"], records["jumps"] = rows["state"].copy(), np.zeros(size, np.int64)
         records["jump_time"], records["jump_reaction"] = np.empty((size, 0)), np.empty((size, 0), np.int32)
     if "factors" in job.keep and "log_poisson" not in rows:
         records["log_poisson"] = np.zeros(size)

@@ -6,13 +6,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.kernels.rows import distinct_rows
 from rnxr.kernels.weights import BINADES, HALF_BITS, binned_sums
 from rnxr.methods.walker import Block
+from rnxr.model.arrays import Floats, Ints
 
-Ints, Floats = NDArray[np.int64], NDArray[np.float64]
 _SAMPLE_SIZE = 1024
 _MAX_DISTINCT = 20_000
 _LONGEST_TAIL = 1000

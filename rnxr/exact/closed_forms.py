@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from rnxr.model.arrays import Floats
 from rnxr.model.errors import ImpossibleObservation
-
-Floats = NDArray[np.float64]
 
 
 def _log_binomial(k: Any, n: Any, p: float) -> Floats:

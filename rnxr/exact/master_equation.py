@@ -4,15 +4,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.exact.states import Budget, box_around
 from rnxr.exact.truncation import Passage, solve_forward, whole_space
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.errors import ImpossibleObservation, TooManyStates
 from rnxr.model.initial import RandomCount
 from rnxr.model.problem import Problem
 
-Ints, Floats = NDArray[np.int64], NDArray[np.float64]
 Distribution = tuple[Ints, Floats]
 TOLERANCE = 1e-10
 _SOLVED_WHOLE = 20_000
@@ -131,7 +130,7 @@ def _forward(problem: Problem, start: Distribution, tolerances: Floats, budget: 
             states, merged = np.unique(problem.timeline.reset(span.end, states), axis=0, return_inverse=True)
         onward = np.full(len(posterior), -1)
         onward[kept] = merged.ravel()
-        start = states, np.bincount(onward[kept], posterior[kept])
+        start = states, np.bincount(onward[kept], posterior[kept]).astype(float)
         steps.append(_Step(passage, onward, start))
     return steps
 

@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.kernels.propensities import propensities
+from rnxr.model.arrays import Floats
 from rnxr.model.errors import InvalidValue
 from rnxr.model.initial import RandomCount
 from rnxr.model.network import Network
 from rnxr.model.problem import Problem
 from rnxr.model.timeline import Piece
 
-Floats = NDArray[np.float64]
 _MAX_EVALUATIONS = 2_000_000
 
 
@@ -24,27 +23,29 @@ def integrate(
 
     result, evaluations = np.empty((len(times), len(state))), 0
 
-    def velocity(time: float, counts: Floats, constants: Floats) -> Floats:
+    def velocity(share: float, counts: Floats, piece: Piece) -> Floats:
         nonlocal evaluations
         evaluations += 1
-        rates = propensities(network._structure, constants, np.maximum(counts, 0), whole=False)
+        length = piece.end - piece.start
+        rates = propensities(network._structure, piece.constants, np.maximum(counts, 0), whole=False)
         if not np.isfinite(rates).all() or counts.max() > 1e100 or evaluations > _MAX_EVALUATIONS:
             name = network.reactions[np.argmax(np.where(np.isfinite(rates), rates, np.inf))].name
+            time = piece.start + share * length
             raise InvalidValue(
                 f"The rate equations blow up or stall after {time:g} units of time; check reaction {name!r}."
             )
-        return (network.stoichiometry * np.maximum(rates, 0)).sum(axis=1)
+        return length * (network.stoichiometry * np.maximum(rates, 0)).sum(axis=1)
 
     for piece in pieces:
         if piece.end > piece.start:
             inside = (piece.start <= times) & (times < piece.end)
-            solution = solve_ivp(
-                velocity, piece[:2], state, "LSODA", np.append(times[inside], piece.end),
-                args=(piece.constants,), rtol=rtol, atol=rtol * 1e-2,
-            )  # fmt: skip
+            # Time runs from 0 to 1 in each piece, because LSODA fails or stalls on a piece of next to no length.
+            shares = np.append((times[inside] - piece.start) / (piece.end - piece.start), 1)
+            shares, order = np.unique(shares, return_inverse=True)
+            solution = solve_ivp(velocity, (0, 1), state, "LSODA", shares, args=(piece,), rtol=rtol, atol=rtol * 1e-2)
             if not solution.success:
                 raise InvalidValue(f"The rate equations blow up or cannot be solved: {solution.message}")
-            result[inside], state = solution.y.T[:-1], solution.y[:, -1]
+            result[inside], state = solution.y.T[order[:-1]], solution.y[:, -1]
     return result, state
 
 

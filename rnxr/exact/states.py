@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from rnxr.kernels import master, rows
 from rnxr.kernels.propensities import propensities, propensity_kernel
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.errors import InvalidValue, TooManyStates
 from rnxr.model.network import Network
 from rnxr.model.problem import Span
 from rnxr.model.syntax import to_text
 
-Ints, Floats = NDArray[np.int64], NDArray[np.float64]
 _MAX_ENTRIES = 60_000_000
 _UPDATES_PER_CALL = 200_000_000
 
@@ -46,7 +46,7 @@ def checked_propensities(network: Network, constants: Floats, states: Ints) -> F
 
 
 class StateSpace:
-    """The states that a span can reach from `starts`, which come first, inside `bounds` and without losing its target."""
+    """The states reachable in a span from `starts`, which come first, inside `bounds`, keeping its target in reach."""
 
     def __init__(self, network: Network, span: Span, starts: Ints, bounds: Ints, budget: Budget) -> None:
         self.network, self.pieces = network, span.pieces
@@ -141,7 +141,7 @@ class StateSpace:
         return result, end
 
 
-def box_around(points: Sequence[NDArray[np.float64] | Ints], spreads: float) -> Ints:
+def box_around(points: Sequence[Floats | Ints], spreads: float) -> Ints:
     """Lower and upper bounds that clear some states by `spreads` Poisson standard deviations, and a little more."""
     low, high = np.vstack(points).min(axis=0), np.vstack(points).max(axis=0)
     margin = spreads * (np.sqrt(high) + 1)

@@ -4,14 +4,13 @@ import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.exact.states import Budget, StateSpace
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.errors import TooManyStates
 from rnxr.model.network import Network
 from rnxr.model.problem import Span
 
-Ints, Floats = NDArray[np.int64], NDArray[np.float64]
 SMALLEST_TAIL = 1e-270
 
 

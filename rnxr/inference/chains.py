@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.inference.estimator import Estimator
 from rnxr.inference.priors import Priors
 from rnxr.kernels.streams import derive_key
+from rnxr.model.arrays import Floats
 from rnxr.model.errors import InvalidValue, TooManyEvents
 
-Floats = NDArray[np.float64]
 _FREEDOM = 5.0
 
 
@@ -56,7 +55,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Proposal:
-    """A normal random walk of `step` times `root`, or with probability `leap_share` a fresh Student draw about `centre`.
+    """A normal random walk of `step` times `root`, or with probability `leap_share` a Student draw about `centre`.
 
     The fresh draws decorrelate far faster on a posterior that is roughly normal; the walk covers those that are not.
     """

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.engine.collect import single_trial
 from rnxr.engine.job import Job
@@ -19,6 +18,7 @@ from rnxr.kernels.propensities import propensities
 from rnxr.kernels.streams import derive_key
 from rnxr.methods.base import Method
 from rnxr.methods.guided import UPDATES_PER_EVENT
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.errors import ImpossibleObservation, InvalidValue, TooManyStates
 from rnxr.model.problem import Problem
 from rnxr.setting import Setting, as_method, whole_number
@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
 
     log_likelihood: float
     exact: bool
-    paths: NDArray[np.int64] | None
+    paths: Ints | None
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Estimator:
     particles: int
     budget: Budget | None
     max_events: int
-    times: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
+    times: Floats = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(

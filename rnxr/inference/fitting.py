@@ -132,7 +132,7 @@ def extend_fit(
     250
     """
     target, proposal, points = tree.restore(fit, priors)
-    done, draws = int(fit["posterior"]["draw"][-1]) + 1, whole_number("draws=", draws)
+    done, draws = int(fit["posterior"].draw[-1]) + 1, whole_number("draws=", draws)
     with progress_bar(len(points) * draws, "sampling", "step", progress) as bar:
         steps = _sample(target, proposal, points, range(done, done + draws), bar)
     result = tree.build(target, proposal, steps, done, int(fit.attrs["warmup"]))

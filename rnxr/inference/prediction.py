@@ -14,6 +14,7 @@ from rnxr.engine.job import Job
 from rnxr.inference import tree
 from rnxr.kernels.streams import derive_key
 from rnxr.methods.base import Naive
+from rnxr.model.arrays import Ints
 from rnxr.model.expressions import names_in
 from rnxr.model.observations import draw_observations
 from rnxr.model.problem import NO_DATA, Problem
@@ -21,7 +22,7 @@ from rnxr.model.seeds import Seed, resolve_seed
 from rnxr.results import datasets, schema
 from rnxr.setting import Setting, as_times
 
-Draw = tuple[dict[str, float], int, NDArray[np.int64]]
+Draw = tuple[dict[str, float], int, Ints]
 
 
 def _for_each_draw(fit: xr.DataTree, seed: int, work: Callable[..., Any], *shared: Any) -> NDArray[Any]:
@@ -42,7 +43,7 @@ def _simulate_draws(work: Callable[..., Any], shared: tuple[Any, ...], draws: li
     return [work(*shared, *draw) for draw in draws]
 
 
-def _one_path(problem: Problem, key: int, series: str, *start: Any) -> NDArray[np.int64]:
+def _one_path(problem: Problem, key: int, series: str, *start: Any) -> Ints:
     return single_trial(Job(problem, Naive(), 1, key, series, diagnose=False), 0, *start)["state"][0]
 
 

@@ -6,13 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.model import distributions
+from rnxr.model.arrays import Floats
 from rnxr.model.errors import unknown_name
 from rnxr.model.network import Network
-
-Floats = NDArray[np.float64]
 
 
 class Priors:

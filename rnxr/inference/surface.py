@@ -15,6 +15,7 @@ from rnxr.inference.estimator import Estimator, Solver
 from rnxr.io.observations import Observations
 from rnxr.io.streaming import compute_with_bar
 from rnxr.kernels.streams import derive_key
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.seeds import Seed, resolve_seed
 from rnxr.setting import Model, Setting, whole_number
 
@@ -89,8 +90,8 @@ def log_likelihood(
 
 
 def estimate_likelihoods(
-    points: NDArray[np.int64], *values: NDArray[np.float64], estimator: Estimator, names: list[str], seed: int
-) -> tuple[NDArray[np.float64], NDArray[np.str_]]:
+    points: Ints, *values: Floats, estimator: Estimator, names: list[str], seed: int
+) -> tuple[Floats, NDArray[np.str_]]:
     found, solvers = np.empty(np.shape(points)), np.empty(np.shape(points), "U9")
     for index in np.ndindex(found.shape):
         parameters = {name: float(array[index]) for name, array in zip(names, values, strict=True)}

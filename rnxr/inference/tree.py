@@ -54,8 +54,8 @@ def build(target: Target, proposal: Proposal, chains: list[list[Step]], first_dr
         "updates": estimator.budget and estimator.budget.updates, "max_events": estimator.max_events,
     }  # fmt: skip
     attributes = setting.attributes(
-        "fit", estimator.method, seed=target.seed, solver=estimator.solver, particles=estimator.particles, warmup=warmup,
-        priors=target.priors.to_json(), sampler=json.dumps(sampler),
+        "fit", estimator.method, seed=target.seed, solver=estimator.solver, particles=estimator.particles,
+        warmup=warmup, priors=target.priors.to_json(), sampler=json.dumps(sampler),
     )  # fmt: skip
     groups = {
         "/": xr.Dataset(attrs=attributes),
@@ -96,13 +96,13 @@ def restore(fit: xr.DataTree, priors: Mapping[str, Any] | None) -> tuple[Target,
     target = Target(estimator, Priors(given, setting.network), int(attributes["seed"]))
     last = zip(
         sampler["positions"],
-        fit["sample_stats"]["log_likelihood_estimate"].values[:, -1],
+        fit["sample_stats"].log_likelihood_estimate.values[:, -1],
         paths.values[:, -1],
         strict=False,
     )
     points = [Point(np.array(u), *target.priors.constrain(np.array(u)), float(value), path) for u, value, path in last]
     ends = [[point.values[name] for point in points] for name in names]
-    if not np.array_equal(ends, [fit["posterior"][name].values[:, -1] for name in names]):
+    if not np.array_equal(ends, [np.asarray(fit["posterior"][name])[:, -1] for name in names]):
         raise ValueError(
             "Only a whole fit can be extended, with its own priors; this one lacks chains or its last draw."
         )
@@ -134,16 +134,17 @@ def findings(fit: xr.DataTree) -> list[str]:
             )
         elif not size >= _FEWEST_DRAWS:
             found.append(f"The bulk ESS of {name} is only {size:.0f}. Draw more with rnxr.extend_fit.")
-    for chain, accepted in enumerate(statistics["accepted"].values):
+    for chain, accepted in enumerate(statistics.accepted.values):
         wait = np.diff(np.flatnonzero(np.r_[True, accepted, True])).max()
         if accepted.mean() < _LEAST_ACCEPTANCE or wait > max(100, len(accepted) / 10):
             found.append(
-                f"Chain {chain} sticks: it accepted {accepted.mean():.1%} of proposals, and once none of {wait - 1} in a row. "
-                "Use more particles or a longer warm-up."
+                f"Chain {chain} sticks: it accepted {accepted.mean():.1%} of proposals, "
+                f"and once none of {wait - 1} in a row. Use more particles or a longer warm-up."
             )
     if (share := float(statistics["runaway"].mean())) > 0.01:
         found.append(
-            f"{share:.0%} of proposals passed the event limit and were rejected. Raise max_events= if they are plausible."
+            f"{share:.0%} of proposals passed the event limit and were rejected. "
+            "Raise max_events= if they are plausible."
         )
     return found
 

@@ -6,14 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.engine.executors import in_parallel
 from rnxr.inference.chains import Point, Proposal, Step, Target, advance_chain
 from rnxr.kernels.streams import derive_key
+from rnxr.model.arrays import Floats
 from rnxr.model.errors import ImpossibleObservation
 
-Floats = NDArray[np.float64]
 ROUND = 25
 FEWEST_PARTICLES, _MOST_PARTICLES = 64, 20_000
 # Planning a span costs as much as hundreds of particles, so it pays to go well below the usual variance of 1.

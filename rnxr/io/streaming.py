@@ -41,7 +41,7 @@ def stream_chunks(arrays: Sequence[Any], writers: Sequence[Writer], description:
             # Other processes could not reach the open file.
             local = "threads" if dask.config.get("scheduler", None) in ("processes", "multiprocessing") else None
             with dask.config.set({"tokenize.ensure-deterministic": False}):
-                da.store(list(arrays), targets, lock=False, scheduler=local)
+                da.store(list(arrays), targets, lock=False, scheduler=local)  # type: ignore[arg-type]
 
 
 def _fetch(client: Any, arrays: Sequence[Any], targets: Sequence[_Target]) -> None:

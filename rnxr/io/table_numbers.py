@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.io.table import UNCALCULATED, Cell, Column, Table, show
+from rnxr.model.arrays import Floats
 
 # Only digits and signs are mapped: Unicode's own folding would read a superscript 10² as 102.
 _PLAIN = str.maketrans(
@@ -94,7 +94,7 @@ def _has_fixed_decimals(table: Table, column: Column) -> bool:
     return table.separator == "," and all("." in str(cell) for cell in column.distinct())
 
 
-def read_numbers(table: Table, column: Column, decimal: str) -> NDArray[np.float64]:
+def read_numbers(table: Table, column: Column, decimal: str) -> Floats:
     """Read a column of finite numbers, with NaN where a value is missing."""
     numbers = {}
     for cell in column.distinct():

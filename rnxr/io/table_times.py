@@ -5,10 +5,10 @@ import math
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.io.table import Cell, Column, Table, trim
 from rnxr.io.table_numbers import is_number, to_number
+from rnxr.model.arrays import Floats
 from rnxr.model.errors import unknown_name
 
 _DAY = 86_400.0
@@ -99,7 +99,7 @@ def _numbers_are_dates(table: Table, column: Column, cells: list[Cell]) -> bool:
 
 def read_dates(
     table: Table, column: Column, unit: str | None, origin: str | dt.date | None, dayfirst: bool | None
-) -> NDArray[np.float64]:
+) -> Floats:
     """Read dates as time since `origin` or the earliest of them, and durations as they are, in `unit`."""
     cells = column.distinct()
     if not table.from_file:

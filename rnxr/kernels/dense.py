@@ -1,11 +1,7 @@
 """Small dense matrices in plain loops, whose rounding does not depend on a BLAS or its threads."""
 
-import numpy as np
-from numpy.typing import NDArray
-
 from rnxr.kernels.jit import helper
-
-Floats = NDArray[np.float64]
+from rnxr.model.arrays import Floats
 
 
 @helper

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from rnxr.kernels.jit import helper, jit
 from rnxr.kernels.poisson import draw_poisson, log_poisson
 from rnxr.kernels.streams import stream_of
+from rnxr.model.arrays import Floats, Ints
 
-Ints, Floats = NDArray[np.int64], NDArray[np.float64]
 MAX_DRAWS = 200
 
 

@@ -8,7 +8,7 @@ import numba
 
 def jit(function: Callable[..., Any]) -> Any:
     """Compile on first use, release the GIL, and cache on disk where some folder is writable."""
-    options = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -20,4 +20,5 @@ def helper(function: Callable[..., Any]) -> Any:
 
     Without a Python wrapper it compiles sooner, and without reference counts its calls cost no atomic operations.
     """
-    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)(function)
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(error_model="numpy", **options)(function)

@@ -3,15 +3,14 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.kernels.dense import invert
 from rnxr.kernels.endpoints import slaved_numerator
 from rnxr.kernels.jit import helper, jit
 from rnxr.kernels.poisson import draw_poisson, log_factorial, log_poisson
 from rnxr.kernels.streams import mix, next_uniform, stream_of
+from rnxr.model.arrays import Floats, Ints
 
-Ints, Floats = NDArray[np.int64], NDArray[np.float64]
 _NEGLIGIBLE = 1e-13
 
 

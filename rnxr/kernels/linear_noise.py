@@ -1,13 +1,12 @@
 """The linear-noise approximation of the chance of meeting the next snapshot, along a reference path."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.kernels.dense import invert, multiply
 from rnxr.kernels.jit import helper, jit
 from rnxr.kernels.propensities import propensities_at
+from rnxr.model.arrays import Floats, Ints
 
-Floats = NDArray[np.float64]
 _SLOWEST_REFERENCE, _FASTEST_REFERENCE = 0.05, 20.0
 
 
@@ -129,7 +128,7 @@ def _apply(matrix: Floats, vector: Floats, out: Floats) -> None:
 
 
 @jit
-def squared_distances(states: NDArray[np.int64], slope: Floats, aim: Floats, precision: Floats) -> Floats:
+def squared_distances(states: Ints, slope: Floats, aim: Floats, precision: Floats) -> Floats:
     """The Mahalanobis distance, squared, from each state's predicted observation to the real one."""
     result, residual = np.zeros(len(states)), np.empty(len(aim))
     for row in range(len(states)):

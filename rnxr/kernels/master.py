@@ -6,8 +6,9 @@ from numpy.typing import NDArray
 from rnxr.kernels.jit import jit
 from rnxr.kernels.propensities import propensities_at
 from rnxr.kernels.rows import slot_of
+from rnxr.model.arrays import Floats, Ints
 
-Ints, Floats, Links = NDArray[np.int64], NDArray[np.float64], NDArray[np.int32]
+Links = NDArray[np.int32]
 
 # A link that is not a state's index says why. Leaving the box through face f gives EXIT - f.
 IDLE, FENCED, EXIT = -1, -2, -3
@@ -73,8 +74,9 @@ def explore(
 def power_series(
     stay: Floats, weights: Floats, links: NDArray[np.uint32], start: Floats, coefficients: Floats
 ) -> tuple[Floats, Floats]:
-    """Sum coefficients[k, r] P^k start over k for each r, where (P v)[s] = stay[s] v[s] + sum_j weights[j, s] v[links[j, s]].
+    """Sum coefficients[k, r] P^k start over k, for each r.
 
+    (P v)[s] = stay[s] v[s] + sum_j weights[j, s] v[links[j, s]].
     Also return the next power, to go on from.
     """
     size = len(start)

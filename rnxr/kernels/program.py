@@ -21,7 +21,12 @@ from numba import config
 
 from rnxr.kernels.vector import BOOL, F32, F64, I32, I64, Value, Variable, type_suffix
 
-_DTYPES = {F64: np.dtype("f8"), F32: np.dtype("f4"), I64: np.dtype("i8"), I32: np.dtype("i4")}
+_DTYPES: dict[ir.Type, np.dtype[Any]] = {
+    F64: np.dtype("f8"),
+    F32: np.dtype("f4"),
+    I64: np.dtype("i8"),
+    I32: np.dtype("i4"),
+}
 _COMPILING = threading.Lock()
 
 

@@ -10,10 +10,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
 from rnxr.kernels.program import Array, Kernel, Program, compiled_once
 from rnxr.kernels.vector import I64, Value, Variable, either, total
+from rnxr.model.arrays import Floats
 from rnxr.model.structure import Law, Structure
 
 _MAX_INTEGER_POWER = 16
@@ -105,9 +105,7 @@ def propensity_kernel(structure: Structure) -> Kernel:
     return program.compile()
 
 
-def propensities(
-    structure: Structure, constants: NDArray[np.float64], states: Any, *, whole: bool = True
-) -> NDArray[np.float64]:
+def propensities(structure: Structure, constants: Floats, states: Any, *, whole: bool = True) -> Floats:
     """Propensities along the last axis, for states along the last axis."""
     states = np.ascontiguousarray(states, dtype=float)
     out = np.empty((*states.shape[:-1], len(structure.laws)))

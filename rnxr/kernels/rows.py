@@ -5,8 +5,7 @@ from numpy.typing import NDArray
 
 from rnxr.kernels.jit import helper, jit
 from rnxr.kernels.streams import mix
-
-Ints = NDArray[np.int64]
+from rnxr.model.arrays import Floats, Ints
 
 
 @helper
@@ -29,7 +28,7 @@ def slot_of(slots: NDArray[np.int32], table: Ints, rows: Ints, row: int) -> int:
         if not differences:
             break
         slot = (slot + 1) & mask
-    return slot
+    return int(slot)
 
 
 def empty_slots(capacity: int) -> NDArray[np.int32]:
@@ -37,7 +36,7 @@ def empty_slots(capacity: int) -> NDArray[np.int32]:
 
 
 @jit
-def _first_appearances(slots: NDArray[np.int32], rows: Ints, log_weight: NDArray[np.float64], found: Ints) -> int:
+def _first_appearances(slots: NDArray[np.int32], rows: Ints, log_weight: Floats, found: Ints) -> int:
     count = 0
     for row in range(len(rows)):
         if log_weight[row] > -np.inf:
@@ -50,7 +49,7 @@ def _first_appearances(slots: NDArray[np.int32], rows: Ints, log_weight: NDArray
     return count
 
 
-def distinct_rows(rows: Ints, log_weight: NDArray[np.float64], limit: int) -> Ints | None:
+def distinct_rows(rows: Ints, log_weight: Floats, limit: int) -> Ints | None:
     """The distinct rows that have weight, in order of first appearance; None if there are more than `limit`."""
     found = np.empty(min(limit, len(rows)), np.int64)
     count = _first_appearances(empty_slots(len(found)), rows, log_weight, found)

@@ -75,7 +75,8 @@ class TableSteering(Rule):
 
     The low 32 bits of each ratio, which change it by a millionth at most, are the index of the state it leads to.
 
-    With s the time left until `deadline`, the cell is `per_time` s + `per_bit` (the bits of s as a float32, less those of `shortest`) + `offset`.
+    With s the time left until `deadline`, the cell is
+    `per_time` s + `per_bit` (the bits of s as a float32, less those of `shortest`) + `offset`.
     The bits grow like log s, so cells are even far from the deadline and geometric near it, and each lane finds its
     own without a search. A lane that has not jumped within `hold_share` s, or `hold`, reads the table again.
     """

@@ -6,9 +6,9 @@ Draw n of particle i is mix(mix(key + i GOLDEN) + n GOLDEN), so it depends on no
 import hashlib
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.kernels.jit import helper, jit
+from rnxr.model.arrays import Floats, Ints
 
 GOLDEN = 0x9E3779B97F4A7C15
 MIXING_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
@@ -46,7 +46,7 @@ def next_uniform(counter: np.uint64) -> tuple[float, np.uint64]:
 
 
 @jit
-def uniforms(key: int, particles: NDArray[np.int64]) -> NDArray[np.float64]:
+def uniforms(key: int, particles: Ints) -> Floats:
     """The first number of each particle's stream."""
     result = np.empty(len(particles))
     for i in range(len(particles)):

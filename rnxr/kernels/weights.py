@@ -3,16 +3,16 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.kernels.jit import jit
+from rnxr.model.arrays import Floats, Ints
 
 BINADES = 96
 HALF_BITS = 26
 
 
 @jit
-def binned_sums(log_weight: NDArray[np.float64]) -> tuple[int, NDArray[np.int64]]:
+def binned_sums(log_weight: Floats) -> tuple[int, Ints]:
     """Add up the weights and their squares by binary exponent, without needing a scale common to all chunks.
 
     Return the top exponent, and the sums by [power, half of the mantissa, binades below the top].
@@ -36,10 +36,10 @@ def binned_sums(log_weight: NDArray[np.float64]) -> tuple[int, NDArray[np.int64]
 
 
 @jit
-def fixed_point(log_weight: NDArray[np.float64], log_unit: float) -> NDArray[np.int64]:
+def fixed_point(log_weight: Floats, log_unit: float) -> Ints:
     """Weights as whole numbers of a unit. Only a dead particle gets 0."""
     result = np.zeros(len(log_weight), np.int64)
     for i in range(len(log_weight)):
         if log_weight[i] > -np.inf:
-            result[i] = max(1, np.int64(math.exp(log_weight[i] - log_unit) + 0.5))
+            result[i] = max(1, int(math.exp(log_weight[i] - log_unit) + 0.5))
     return result

@@ -13,10 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rnxr.methods.walker import Block, Walker
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.observations import Snapshot
 from rnxr.model.problem import Problem, Span
-
-Ints, Floats = NDArray[np.int64], NDArray[np.float64]
 
 
 @dataclass(eq=False)

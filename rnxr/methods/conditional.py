@@ -43,8 +43,9 @@ class ConditionalPropensity(Method):
             len(s.pieces) == 1 and len(s.snapshot.constraint.effect) for s in spans if s.snapshot
         ):
             raise ValueError(
-                "Exact conditional propensities are available only for pure death: one reaction such as S -> 0, at a rate "
-                "c S that is constant between exact snapshots. Use ConditionalPropensity(exact=False) or Guided()."
+                "Exact conditional propensities are available only for pure death: one reaction such as S -> 0, "
+                "at a rate c S that is constant between exact snapshots. "
+                "Use ConditionalPropensity(exact=False) or Guided()."
             )
 
     def _plan(self, crossing: Crossing) -> Plan:

@@ -102,7 +102,7 @@ def _table_guide(crossing: Crossing, reference: LinearGuide, shortest: float, re
     scarce = reference.path[len(reference.path) // 4 :, changing].min(initial=np.inf) < _LOW_COUNT
     particles = crossing.particles * (reference.events + 20) * UPDATES_PER_EVENT
     updates = min(_FREE_UPDATES + particles * (_LOW_COUNT_WORTH if scarce else 1), _MAX_UPDATES)
-    # A particle that drifts by n molecules needs about sqrt(n) cells to keep g in step with it. Few particles repay fewer.
+    # A particle that drifts by n molecules needs about sqrt(n) cells to keep g in step. Few particles repay fewer.
     fineness = math.sqrt(reference.travel * min(1.0, crossing.particles / _FINE_PARTICLES))
     resolution = Resolution(max(3 * fineness, 8), max(0.7 * fineness, 3), shortest)
     try:

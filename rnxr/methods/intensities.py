@@ -1,15 +1,14 @@
 """Poisson intensities for the targeting method, as arrays by cell and reaction."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.exact import rate_equations
 from rnxr.exact.states import checked_propensities
 from rnxr.kernels.propensities import propensities
 from rnxr.methods.base import Crossing
 from rnxr.methods.walker import Block, Walker
+from rnxr.model.arrays import Floats, Ints
 
-Floats = NDArray[np.float64]
 _SIMULATED_PATHS = 2000
 
 
@@ -53,7 +52,7 @@ def from_simulation(crossing: Crossing, times: Floats) -> Floats:
     return np.array([checked_propensities(network, values, states).mean(axis=0) for values, states in by_time])
 
 
-def project(intensity: Floats, widths: Floats, effect: NDArray[np.int64], gap: Floats, floors: Floats) -> Floats:
+def project(intensity: Floats, widths: Floats, effect: Ints, gap: Floats, floors: Floats) -> Floats:
     """The paper's lambda_2: the nearest intensity above the floors whose expected effect is `gap`.
 
     The solution is max(floor, lambda_1 + effect^T s) for some s, which Newton's method finds. Where the floors leave

@@ -3,12 +3,12 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.kernels.bridges import Landing
 from rnxr.kernels.landing import draw_landing
 from rnxr.kernels.propensities import propensities
 from rnxr.methods.walker import Walker
+from rnxr.model.arrays import Floats
 from rnxr.model.observations import Snapshot
 
 # A reaction that cannot fire yet may be enabled part of the way through.
@@ -16,9 +16,7 @@ _IDLE_SHARE = 0.3
 _LARGEST_MEAN = 1e6
 
 
-def land(
-    walker: Walker, snapshot: Snapshot, start: float, typical: NDArray[np.float64], floors: NDArray[np.float64]
-) -> None:
+def land(walker: Walker, snapshot: Snapshot, start: float, typical: Floats, floors: Floats) -> None:
     """Land from time `start`. `typical` rates choose the slaved reactions."""
     rows, span, constraint = walker.rows, walker.span, snapshot.constraint
     duration, split = span.length - start, constraint.best_split(typical)

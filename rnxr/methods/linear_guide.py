@@ -1,7 +1,6 @@
 """The linear-noise guide, for networks of any size, and what its reference path tells about a span."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.kernels.linear_noise import solve_guide, squared_distances
 from rnxr.kernels.propensities import propensities, propensity_kernel
@@ -9,9 +8,9 @@ from rnxr.kernels.steering import LinearSteering
 from rnxr.methods.base import Crossing
 from rnxr.methods.intensities import constants_at, smallest_rates
 from rnxr.methods.walker import Walker
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.observations import environment
 
-Ints, Floats = NDArray[np.int64], NDArray[np.float64]
 _ROUNDS = 4
 # Counts are whole numbers, so even an exact observation has some width.
 _LATTICE_VARIANCE = 0.1
@@ -86,7 +85,9 @@ class LinearGuide:
     def quiet_length(self) -> float:
         """For noisy data alone: the last stretch, too short beside the noise to be worth cutting into cells."""
         sharpness = np.einsum("krr->k", self.precision[::2])
-        return float(self.length - self.edges[min(np.argmax(sharpness >= 0.7 * sharpness[-1]), len(self.edges) - 2)])
+        return float(
+            self.length - self.edges[min(int(np.argmax(sharpness >= 0.7 * sharpness[-1])), len(self.edges) - 2)]
+        )
 
     def coefficients(self, edges: Floats) -> Floats:
         """The rows (r, s, L, C) of `LinearSteering` for these cells, which run between nodes."""

@@ -1,10 +1,9 @@
 """The master-equation guide: h(t, z), the chance of the snapshot from each state, tabulated as ratios."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.exact.states import Budget, StateSpace, box_around
 from rnxr.exact.truncation import SMALLEST_TAIL, emission_on, solve_forward, whole_space
@@ -13,9 +12,9 @@ from rnxr.kernels.master import ratio_table
 from rnxr.kernels.steering import TableSteering
 from rnxr.methods.base import Crossing
 from rnxr.methods.walker import Walker
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.errors import TooManyStates
 
-Ints, Floats = NDArray[np.int64], NDArray[np.float64]
 _MAX_ENTRIES = 16_000_000
 _FEWEST_CELLS = 40
 _SOLVED_WHOLE = 3000
@@ -61,7 +60,7 @@ class TableGuide:
         levels = per_time * (knots - knots[0]) + per_bit * (bits - bits[0])
         cells = min(math.ceil(levels[-1]), affordable)
         scale = cells / levels[-1]
-        self.setting = {
+        self.setting: dict[str, Any] = {
             "deadline": self.length, "per_time": per_time * scale, "per_bit": per_bit * scale, "last_cell": cells - 1.0,
             "offset": -per_time * knots[0] * scale, "shortest": resolution.shortest,
         }  # fmt: skip
@@ -74,10 +73,10 @@ class TableGuide:
     def steer(self, walker: Walker, edges: Floats, refresh: bool = True) -> None:
         """Without `refresh`, g is read at each jump and held until the next, however long that takes."""
         walker.rows["position"] = rows.locate(self.slots, self.states, walker.rows["state"])
-        hold = (_HOLD_SHARE, self.length / 6, 0.5) if refresh else (2.0, 2 * self.length, 0.0)
+        share, hold, foresight = (_HOLD_SHARE, self.length / 6, 0.5) if refresh else (2.0, 2 * self.length, 0.0)
         walker.walk(
             edges, TableSteering, ratios=self.ratios, states=len(self.states) + 1,
-            **dict(zip(("hold_share", "hold", "foresight"), hold, strict=True)), **self.setting,
+            hold_share=share, hold=hold, foresight=foresight, **self.setting,
         )  # fmt: skip
         del walker.rows["position"]
 

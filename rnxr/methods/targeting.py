@@ -14,12 +14,12 @@ from rnxr.kernels.bridges import PoissonBridge
 from rnxr.methods import intensities
 from rnxr.methods.base import Crossing, Method, Plan, require_positive
 from rnxr.methods.walker import Block, Walker
+from rnxr.model.arrays import Floats
 from rnxr.model.constraints import Split
 from rnxr.model.errors import unknown_name
 from rnxr.model.observations import Snapshot
 from rnxr.model.problem import Problem, Span
 
-Floats = NDArray[np.float64]
 INTENSITIES = ("mean", "simulated", "optimized", "ensemble", "particle")
 _DEFAULT_CELLS = 10
 _MAX_CELLS = 100_000

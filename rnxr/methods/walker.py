@@ -12,6 +12,7 @@ from rnxr.exact.states import checked_propensities
 from rnxr.kernels.lanes import Rule
 from rnxr.kernels.streams import derive_key
 from rnxr.kernels.walk import FINE, INVALID_RATE, run_walk, walk_kernel
+from rnxr.model.arrays import Floats
 from rnxr.model.errors import TooManyEvents
 from rnxr.model.network import Network
 from rnxr.model.problem import Span
@@ -60,7 +61,7 @@ class Walker:
     """Moves a block of its own through one stage of a span, in place. Times count from the span's start."""
 
     def __init__(
-        self, network: Network, span: Span, block: Block, key: int, report_times: NDArray[np.float64], max_events: int
+        self, network: Network, span: Span, block: Block, key: int, report_times: Floats, max_events: int
     ) -> None:
         self.network, self.span, self.first, self.rows = network, span, block.first, block.rows
         self.report_times, self.max_events = report_times, max_events
@@ -71,7 +72,7 @@ class Walker:
         return derive_key(self._key, self._uses)
 
     def walk(
-        self, edges: NDArray[np.float64], rule: type[Rule] = Rule, options: tuple[Any, ...] = (),
+        self, edges: Floats, rule: type[Rule] = Rule, options: tuple[Any, ...] = (),
         by_cell: Rows | None = None, **inputs: Any,
     ) -> None:  # fmt: skip
         """Cross the cells between `edges`. Where `by_cell` tables are given, edges include every parameter change."""

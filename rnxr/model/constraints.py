@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.model import lattice
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.structure import Structure
 
 _MAX_FACET_TRIALS = 300
 
 
-def falling_combinations(effect: NDArray[np.int64]) -> NDArray[np.int64]:
+def falling_combinations(effect: Ints) -> Ints:
     """Combinations w of the rows with w . effect <= 0 in every column, and < 0 in some.
 
     These are single rows and, where there are few enough to try, the facets of the cone that the columns span.
@@ -36,14 +36,14 @@ def falling_combinations(effect: NDArray[np.int64]) -> NDArray[np.int64]:
 class Split:
     """Reactions split into free and slaved, so that slaved counts = inverse (gap - effect free counts) / denominator.
 
-    `coupling` is inverse effect. `free` leaves out the reactions that change nothing observed, and ends with the busiest.
+    `coupling` is inverse effect. `free` omits the reactions that change nothing observed, and ends with the busiest.
     """
 
-    free: NDArray[np.int64]
-    slaved: NDArray[np.int64]
-    inverse: NDArray[np.int64]
+    free: Ints
+    slaved: Ints
+    inverse: Ints
     denominator: int
-    coupling: NDArray[np.int64]
+    coupling: Ints
 
 
 class Constraint:
@@ -55,10 +55,10 @@ class Constraint:
         # The other rows follow from these and from conservation laws. They are still checked, particle by particle.
         self.independent = lattice.reduce_rows(self._full_effect.T)[1]
         self.effect = np.ascontiguousarray(self._full_effect[self.independent])
-        self.constrained = self.effect.any(axis=0)
+        self.constrained = np.count_nonzero(self.effect, axis=0) > 0
 
     @cached_property
-    def falling(self) -> NDArray[np.int64]:
+    def falling(self) -> Ints:
         """Combinations of the observed rows that no reaction raises."""
         return falling_combinations(self._full_effect)
 
@@ -66,7 +66,7 @@ class Constraint:
         """Slave the earliest reactions of `preference` that determine the observed rows; None if they cannot."""
         return _split(self, preference)
 
-    def best_split(self, means: NDArray[np.float64]) -> Split:
+    def best_split(self, means: Floats) -> Split:
         """Slave the busiest reactions, whose Poisson weights are flattest, preferring those that take unit steps."""
         order = np.lexsort((-means, np.abs(self.effect).max(axis=0, initial=0) > 1))
         split = self.split(tuple(order.tolist()))

@@ -12,8 +12,8 @@ def to_record(distribution: Any) -> dict[str, Any] | None:
     """The name and arguments of one of SciPy's own distributions; None for any other."""
     from scipy import stats
 
-    family = getattr(distribution, "dist", None)
-    if family is None or type(getattr(stats, str(family.name), None)) is not type(family):
+    family: Any = getattr(distribution, "dist", distribution)
+    if family is distribution or type(getattr(stats, str(family.name), None)) is not type(family):
         return None
     return {
         "distribution": family.name,

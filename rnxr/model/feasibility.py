@@ -13,14 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rnxr.model import lattice
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.constraints import falling_combinations
 from rnxr.model.errors import ImpossibleObservation
 from rnxr.model.initial import RandomCount
 from rnxr.model.observations import Snapshot
 from rnxr.model.problem import Problem, Span
 from rnxr.model.structure import Law
-
-Ints = NDArray[np.int64]
 
 
 @dataclass
@@ -89,13 +88,13 @@ def _initial_ranges(problem: Problem) -> list[tuple[float, float]]:
     ]
 
 
-def _lower_ceilings(snapshot: Snapshot, ceiling: NDArray[np.float64]) -> None:
+def _lower_ceilings(snapshot: Snapshot, ceiling: Floats) -> None:
     for row, value in zip(snapshot.constraint.matrix, snapshot.target, strict=True):
         if (row >= 0).all():
             ceiling[row > 0] = np.minimum(ceiling[row > 0], value // row[row > 0])
 
 
-def _can_fire(problem: Problem, span: Span, ceiling: NDArray[np.float64], any_rates: bool) -> NDArray[np.bool_]:
+def _can_fire(problem: Problem, span: Span, ceiling: Floats, any_rates: bool) -> NDArray[np.bool_]:
     """The reactions that may fire in a span, given upper bounds on the counts, which this raises as it goes."""
     structure = problem.structure
     zero = [] if any_rates else np.all([piece.constants == 0 for piece in span.pieces], axis=0)
@@ -110,7 +109,7 @@ def _can_fire(problem: Problem, span: Span, ceiling: NDArray[np.float64], any_ra
     return active
 
 
-def _vanishes(law: Law, ceiling: NDArray[np.float64], zero: Any) -> bool:
+def _vanishes(law: Law, ceiling: Floats, zero: Any) -> bool:
     match law[0]:
         case "species":
             return bool(ceiling[law[1]] == 0)
@@ -180,7 +179,7 @@ def _invariants(rows: tuple[tuple[int, ...], ...]) -> tuple[Any, Ints, list[tupl
 
 
 def _out_of_range(
-    problem: Problem, activity: Sequence[NDArray[np.bool_]], low: NDArray[np.float64], high: NDArray[np.float64]
+    problem: Problem, activity: Sequence[NDArray[np.bool_]], low: Floats, high: Floats
 ) -> tuple[Snapshot, str] | None:
     """Find a column that no non-negative counts can give, by linear programming over all the spans."""
     entries = [

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from rnxr.model import distributions
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.errors import InvalidValue
 
 MAX_COUNT = 2**53
@@ -13,7 +13,7 @@ _MAX_SUPPORT = 10_000_000
 _TAIL = 1e-16
 
 
-def whole_counts(values: Any, what: str) -> NDArray[np.int64]:
+def whole_counts(values: Any, what: str) -> Ints:
     """Round values that are counts but for rounding error, such as 24.9999999, and refuse all others."""
     values = np.asarray(values, dtype=float)
     counts = np.rint(values)
@@ -54,7 +54,7 @@ class RandomCount:
         self.values = whole_counts(values[probabilities > 0], f"Each initial count of {species}")
         self.probabilities = probabilities[probabilities > 0]
 
-    def quantile(self, uniforms: NDArray[np.float64]) -> NDArray[np.int64]:
+    def quantile(self, uniforms: Floats) -> Ints:
         cumulative = np.cumsum(self.probabilities)
         return self.values[np.searchsorted(cumulative, uniforms * cumulative[-1])]
 

@@ -12,8 +12,8 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rnxr.model.arrays import Floats, Ints
 from rnxr.model.constraints import Constraint, constraint_for
 from rnxr.model.errors import unknown_name
 from rnxr.model.expressions import Expr, evaluate, linear_form
@@ -36,7 +36,7 @@ def draw_observations(
     parameters: Mapping[str, Any],
     states: Any,
     generator: np.random.Generator,
-) -> dict[str, NDArray[np.float64]]:
+) -> dict[str, Floats]:
     """What each column would show, noise included, for states along the last axis."""
     values, zeros = environment(network, parameters, states), np.zeros(states.shape[:-1])
     return {
@@ -126,11 +126,11 @@ class Snapshot:
     time: float
     columns: tuple[str, ...]
     constraint: Constraint
-    target: NDArray[np.int64]
+    target: Ints
     noisy: tuple[tuple[str, Noise, float], ...]
 
     @cached_property
-    def fences(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    def fences(self) -> tuple[Ints, Ints]:
         """Combinations of species that can only fall, and the values below which the observation is lost."""
         falling = self.constraint.falling
         return falling @ self.constraint.matrix, falling @ self.target
@@ -140,7 +140,7 @@ class Snapshot:
         rows = self.constraint.independent
         return self.target[rows] - states @ self.constraint.matrix[rows].T
 
-    def log_density(self, states: NDArray[np.int64], alive: Any = True) -> NDArray[np.float64]:
+    def log_density(self, states: Ints, alive: Any = True) -> Floats:
         """The log-probability of the data in each state. States that are not `alive` reach no expression."""
         agrees = np.full(len(states), True) & alive
         for row, value in zip(self.constraint.matrix, self.target, strict=True):

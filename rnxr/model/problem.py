@@ -6,8 +6,8 @@ from functools import cache
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rnxr.model.arrays import Floats
 from rnxr.model.expressions import Expr, names_in
 from rnxr.model.initial import RandomCount
 from rnxr.model.network import Network
@@ -49,8 +49,8 @@ class Span:
 class Table:
     """Observed values by time and column, NaN where missing, and what each column measures."""
 
-    times: NDArray[np.float64]
-    values: NDArray[np.float64]
+    times: Floats
+    values: Floats
     measures: Mapping[str, Measure]
 
 
@@ -68,7 +68,7 @@ class Problem:
         self,
         network: Network,
         table: Table,
-        times: NDArray[np.float64],
+        times: Floats,
         start: float,
         lag: Lag = 0,
         cut: Callable[[float, float], float | None] = lambda start, end: None,
@@ -142,7 +142,7 @@ class Problem:
             wanted = len(observed) if lag == "all" else upcoming - after_snapshot + lag
             span.horizon = max(k, observed[min(wanted, len(observed) - 1)]) if observed else k
 
-    def report_offsets(self, span: Span) -> tuple[NDArray[np.float64], bool]:
+    def report_offsets(self, span: Span) -> tuple[Floats, bool]:
         """The span's report times before its end, counted from its start, and whether the end is reported too."""
         times = self.times[span.reports.start : span.reports.stop]
         inside = times[times < span.end] - span.start

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rnxr.model.arrays import Ints
 from rnxr.model.expressions import Call, Expr, names_in
 from rnxr.model.reactions import Reaction
 
@@ -24,7 +24,7 @@ class Structure:
     laws: tuple[Law, ...]
 
     @cached_property
-    def stoichiometry(self) -> NDArray[np.int64]:
+    def stoichiometry(self) -> Ints:
         matrix = np.array(self.changes, dtype=np.int64).T.copy()
         matrix.flags.writeable = False
         return matrix

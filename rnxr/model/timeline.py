@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from rnxr.model.arrays import Floats
 from rnxr.model.errors import InvalidValue
 from rnxr.model.expressions import Expr, evaluate, substitute
 from rnxr.model.initial import whole_counts
@@ -19,7 +20,7 @@ class Piece(NamedTuple):
 
     start: float
     end: float
-    constants: NDArray[np.float64]
+    constants: Floats
 
 
 class Timeline:
@@ -72,6 +73,6 @@ class Timeline:
                 states[:, self.network.species.index(name)] = count
         return states
 
-    def values_at(self, times: NDArray[np.float64]) -> dict[str, NDArray[np.float64]]:
+    def values_at(self, times: Floats) -> dict[str, Floats]:
         periods = [self.parameters[self.period(time)] for time in times]
         return {name: np.array([values[name] for values in periods]) for name in self.network.parameters}

@@ -53,7 +53,7 @@ def expression_on(state: xr.DataArray, expr: Expr, timeline: Timeline) -> xr.Dat
 def label(
     variables: dict[str, Any], problems: Sequence[Problem], series: Any, attributes: dict[str, Any]
 ) -> xr.Dataset:
-    """Add coordinates, the data and derived values to variables that begin with series; drop that if `series` is None."""
+    """Add coordinates, the data and derived values to variables that begin with series; drop that if it is None."""
     problem, network = problems[0], problems[0].network
     coords: dict[str, Any] = {"time": problem.times, "species": list(network.species)}
     if len(problem.table.times):
@@ -76,7 +76,7 @@ def label(
 def ensemble(
     arrays: Mapping[str, Any], jobs: Sequence[Job], series: Any, trials: Any, times: Any, attributes: dict[str, Any]
 ) -> xr.Dataset:
-    """The result at `times`. If the jobs also reported the last snapshot, only so that one can carry on, it moves aside."""
+    """The result at `times`. A last snapshot that was reported only so that one can carry on moves aside."""
     variables = {name: (("series", "trial", *schema.ENSEMBLE[name].dims), values) for name, values in arrays.items()}
     dataset = label(variables, [job.problem for job in jobs], series, attributes).assign_coords(trial=trials)
     if "log_poisson_weight" in dataset:

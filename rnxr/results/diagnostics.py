@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -26,13 +26,13 @@ def standard_error(values: xr.DataArray) -> xr.DataArray:
     """The standard error of the mean over trials; NaN with fewer than two."""
     count = values.notnull().sum("trial")
     deviations = values - values.sum("trial") / count.where(count > 0)
-    return np.sqrt((deviations**2).sum("trial") / (count * (count - 1)).where(count > 1))
+    return ((deviations**2).sum("trial") / (count * (count - 1)).where(count > 1)) ** 0.5
 
 
 def pooled_log_likelihood(log_likelihood: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     """The log of the mean likelihood over trials, which is the unbiased quantity, and its standard error."""
     peak = log_likelihood.max("trial")
-    relative = np.exp(log_likelihood - peak.where(peak > -np.inf, 0))
+    relative = cast(xr.DataArray, np.exp(log_likelihood - peak.where(peak > -np.inf, 0)))
     mean = relative.mean("trial")
     mean = mean.where(mean > 0)
     return (peak + np.log(mean)).fillna(-np.inf), standard_error(relative) / mean
@@ -73,7 +73,8 @@ def advice(result: xr.Dataset) -> xr.DataArray:
     return xr.apply_ufunc(
         np.vectorize(_judge, [object], excluded=set(settings), signature="(),(n),(n),(n),(n)->()"),
         spans.snapshot, *(spans[name].chunk(trial=-1) if spans[name].chunks else spans[name] for name in names),
-        input_core_dims=[[], *[["trial"]] * 4], kwargs=settings, dask="parallelized", output_dtypes=[object], keep_attrs=False,
+        input_core_dims=[[], *[["trial"]] * 4], kwargs=settings, dask="parallelized", output_dtypes=[object],
+        keep_attrs=False,
     )  # fmt: skip
 
 

@@ -11,7 +11,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from rnxr.model.arrays import Floats
+
 Ensemble = tuple[xr.DataArray, xr.DataArray]
 
 
@@ -48,8 +49,8 @@ def _reduce(
     dims = [f"particle{k}" for k in range(len(ensembles)) for _ in range(2)]
     inputs = [array.rename(particle=dim) for array, dim in zip(itertools.chain(*ensembles), dims, strict=True)]
     result = xr.apply_ufunc(
-        apply, *inputs, input_core_dims=[[dim] for dim in dims], output_core_dims=[[] if output is None else output.dims],
-        dask="allowed", keep_attrs=False,
+        apply, *inputs, input_core_dims=[[dim] for dim in dims],
+        output_core_dims=[[] if output is None else output.dims], dask="allowed", keep_attrs=False,
     )  # fmt: skip
     return result if output is None else result.assign_coords({output.name: output})
 
@@ -106,7 +107,7 @@ class Histogram:
     def of(cls, values: NDArray[Any], weights: Floats, peak: float) -> "Histogram":
         alive = weights > 0
         codes, distinct = pd.factorize(values[alive], use_na_sentinel=False)
-        return cls(distinct, np.bincount(codes, weights[alive]), peak)
+        return cls(distinct, np.bincount(codes, weights[alive]).astype(float), peak)
 
     @classmethod
     def merge(cls, parts: NDArray[Any]) -> "Histogram":
@@ -141,7 +142,7 @@ def _tabulate(values: NDArray[Any], log_weight: Floats) -> NDArray[Any]:
 def _finish_histograms(*tables: NDArray[Any], statistic: Callable[..., Any], shape: tuple[int, ...]) -> Floats:
     outer = np.broadcast_shapes(*(table.shape[:-1] for table in tables))
     result = np.full((*outer, *shape), np.nan)
-    merged = [np.empty(table.shape[:-1], object) for table in tables]
+    merged: list[Any] = [np.empty(table.shape[:-1], object) for table in tables]
     for whole, table in zip(merged, tables, strict=True):
         for index in np.ndindex(whole.shape):
             whole[index] = Histogram.merge(table[index])

@@ -21,15 +21,15 @@ def resample_result(result: xr.Dataset, scheme: str, seed: int) -> xr.Dataset:
     if scheme not in SCHEMES:
         raise unknown_name("resampling method", scheme, SCHEMES)
     result = result.drop_vars(["log_poisson_weight", "log_girsanov_weight", "distinct_paths"], errors="ignore")
-    moving = [name for name, variable in result.data_vars.items() if "particle" in variable.dims]
-    final = [name for name in ("final_state", "final_log_weight") if name in moving]
+    moving = [str(name) for name, variable in result.data_vars.items() if "particle" in variable.dims]
+    final: list[str] = [name for name in ("final_state", "final_log_weight") if name in moving]
     log_weight = result.log_weight
     if has_whole_paths(result):
         log_weight = log_weight.isel(time=-1, drop=True, missing_dims="ignore")
     groups = [(log_weight, "log_weight", [name for name in moving if name not in final])]
     if "final_log_weight" in final:
         groups.append((result.final_log_weight, "final_log_weight", final))
-    changed = {}
+    changed: dict[Any, Any] = {}
     for weights, name, members in groups:
         drawn = _resample_group(result[members].drop_vars(name).assign(log_weight=weights), scheme, seed)
         drawn[name] = drawn.pop("log_weight").set_dims(result[name].sizes)

@@ -125,7 +125,7 @@ def total_variation(result: xr.Dataset, reference: xr.Dataset, species: str | Se
             reference = reference.sel({dim: result[dim].values}) if dim in reference.dims else reference
     ensembles = [(_joint_key(counts_of(side, names)), side.log_weight) for side in (result, reference)]
     if reference.sizes.get("trial") == 1:
-        ensembles[1] = tuple(part.isel(trial=0, drop=True) for part in ensembles[1])  # type: ignore[call-overload]
+        ensembles[1] = tuple(part.isel(trial=0, drop=True) for part in ensembles[1])  # type: ignore[assignment]
     return from_histograms(Histogram.distance, ensembles)
 
 

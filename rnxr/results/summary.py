@@ -57,14 +57,12 @@ def report(result: xr.Dataset) -> str:
     ).compute()
     brief = statistics.with_dimension(statistics.with_dimension(brief, "trial"), "species")
     if exact:
-        lines = [
-            f"Master equation on {result.sizes['particle']:,} states; truncation lost at most {brief.truncation_bound.max():.1e}"
-        ]
+        lost = brief.truncation_bound.max()
+        lines = [f"Master equation on {result.sizes['particle']:,} states; truncation lost at most {lost:.1e}"]
     else:
         method = schema.stored_method(result.attrs) if "method" in result.attrs else "Exact simulation"
-        lines = [
-            f"{method}: {brief.sizes['trial']} x {result.sizes['particle']:,} particles, seed {result.attrs.get('seed')}"
-        ]
+        size = f"{brief.sizes['trial']} x {result.sizes['particle']:,} particles"
+        lines = [f"{method}: {size}, seed {result.attrs.get('seed')}"]
     if "log_likelihood_increment" in brief:
         lines += _likelihood_lines(brief, exact)
     if "span_esf" in brief:
