@@ -88,6 +88,7 @@ def test_simulate():
         assert_same(run, rnxr.simulate("data/eyam.xml", [0, 0.5, 1, 1.5, 2], particles=90, seed=1))
 
 
+@pytest.mark.slow
 def test_fit():
     printed = command(
         f"fit {EYAM} --prior beta=loguniform(0.001,1) --chains 2 --draws 60 --warmup 50 --seed 1 -o f.nc --plot f.png"

@@ -13,6 +13,7 @@ ROWS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row['case']} {paper.label(row)}")
 def test_row(row):
     assert paper.differences(row, paper.measure(row["case"], paper.method_of(row), 100)) == []

@@ -158,6 +158,7 @@ def test_the_bound_of_appendix_a():
     assert_within_error(run.smc.esf("poisson"), (chances @ weights) ** 2 / (chances @ weights**2), "ESF")
 
 
+@pytest.mark.slow
 def test_lotka_volterra_likelihoods_are_steady(outside):
     data = rnxr.read_observations(outside / "series" / "LVperfect.csv")
     for columns in (["prey", "predator"], ["prey"]):

@@ -12,11 +12,12 @@ def to_record(distribution: Any) -> dict[str, Any] | None:
     """The name and arguments of one of SciPy's own distributions; None for any other."""
     from scipy import stats
 
-    family: Any = getattr(distribution, "dist", distribution)
-    if family is distribution or type(getattr(stats, str(family.name), None)) is not type(family):
+    family = getattr(distribution, "dist", None)
+    name = str(getattr(family, "name", ""))
+    if family is None or type(getattr(stats, name, None)) is not type(family):
         return None
     return {
-        "distribution": family.name,
+        "distribution": name,
         "args": [np.asarray(value).tolist() for value in distribution.args],
         "kwds": {key: np.asarray(value).tolist() for key, value in distribution.kwds.items()},
     }
