@@ -77,6 +77,7 @@ def quadrature():
 
 @pytest.mark.xdist_group("quadrature")
 @pytest.mark.parametrize("options", [{"method": "cme"}, {"method": rnxr.Naive()}], ids=["cme", "particles"])
+@pytest.mark.slow
 def test_the_posterior_and_its_paths_match_quadrature(options, quadrature):
     with dask.config.set(scheduler="sync"):
         fit = rnxr.fit(CHAIN, DATA, PRIORS, observe=OBSERVE, at=0.3, chains=2, draws=900, warmup=100, seed=1, **options)

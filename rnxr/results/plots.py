@@ -85,6 +85,8 @@ def bands(result: xr.Dataset, species: str | Sequence[str] | None, ax: Any) -> F
                 observed.snapshot, observed, "o", color="black", markersize=4, label="data", zorder=5, clip_on=False
             )
         _plain(axis, title=name, xlabel="time")
+        if shown[name].dtype.kind == "i" and ax is None:
+            axis.yaxis.get_major_locator().set_params(integer=True)
     _plain(axes[0], ylabel="count")
     add_legend(figure, axes, own_figure=ax is None)
     return figure

@@ -89,7 +89,7 @@ def _likelihood_lines(brief: xr.Dataset, exact: bool) -> list[str]:
     if exact:
         return [f"log-likelihood {total:.7f}"]
     detail = (
-        "needs two or more living trials" if np.isnan(spread) else f"{spread:.3f} over {brief.sizes['trial']} trials"
+        "needs two or more living trials" if np.isnan(spread) else f"{spread:.2g} over {brief.sizes['trial']} trials"
     )
     return [f"log-likelihood {total:.3f} (standard error {detail})"]
 
