@@ -1,6 +1,8 @@
 import os
 from pathlib import Path
 
+# Its first import fills a Numba cache, which two test workers corrupt if they do so at once.
+import arviz_stats  # noqa: F401
 import matplotlib
 import pytest
 

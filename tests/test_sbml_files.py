@@ -159,5 +159,5 @@ def test_antimony_is_stopped_at_the_time_limit(tmp_path, monkeypatch):
 
 def test_antimony_names_its_extra_when_absent(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "antimony", None)
-    with pytest.raises(ImportError, match=r"rnxr\[antimony\]"):
+    with pytest.raises(ImportError, match="pip install antimony"):
         read_bytes(tmp_path, ANTIMONY, "model.ant")

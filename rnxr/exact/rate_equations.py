@@ -1,5 +1,6 @@
 """The reaction rate equations, dz/dt = nu a(z)."""
 
+import threading
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,8 @@ from rnxr.model.problem import Problem
 from rnxr.model.timeline import Piece
 
 _MAX_EVALUATIONS = 2_000_000
+# In older versions of SciPy, LSODA keeps global state.
+_LSODA_LOCK = threading.Lock()
 
 
 def integrate(
@@ -42,7 +45,10 @@ def integrate(
             # Time runs from 0 to 1 in each piece, because LSODA fails or stalls on a piece of next to no length.
             shares = np.append((times[inside] - piece.start) / (piece.end - piece.start), 1)
             shares, order = np.unique(shares, return_inverse=True)
-            solution = solve_ivp(velocity, (0, 1), state, "LSODA", shares, args=(piece,), rtol=rtol, atol=rtol * 1e-2)
+            with _LSODA_LOCK:
+                solution = solve_ivp(
+                    velocity, (0, 1), state, "LSODA", shares, args=(piece,), rtol=rtol, atol=rtol * 1e-2
+                )
             if not solution.success:
                 raise InvalidValue(f"The rate equations blow up or cannot be solved: {solution.message}")
             result[inside], state = solution.y.T[order[:-1]], solution.y[:, -1]

@@ -29,7 +29,7 @@ def read_model(path: str | os.PathLike[str], *, system_size: float | None = None
     ----------
     path : str or path
         SBML of Level 2 or 3, under any name, or Antimony text named ``.ant``, ``.antimony`` or ``.txt``. Antimony
-        needs the extra ``rnxr[antimony]``.
+        needs the extra ``antimony``.
     system_size : float, optional
         The number of molecules in one unit of amount, for a model whose amounts are not counts. An amount is a
         concentration times the size of its compartment, so in a compartment of size 1 this is the count at

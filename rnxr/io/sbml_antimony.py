@@ -28,7 +28,7 @@ sys.exit(0 if text else {_REFUSED})
 def antimony_to_sbml(text: str) -> str:
     """Translate the main model, with its submodels flattened."""
     if importlib.util.find_spec("antimony") is None:
-        raise ImportError("Reading Antimony needs its library: pip install 'rnxr[antimony]'.")
+        raise ImportError("Reading Antimony needs its library: pip install antimony.")
     text = text.translate(_TYPOGRAPHY)
     _screen(text)
     command = [sys.executable, "-P", "-c", _TRANSLATE]
