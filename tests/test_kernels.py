@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+from functools import partial
 from platform import machine
 
 import numpy as np
@@ -36,19 +37,30 @@ def test_the_logarithm_and_exponential_are_right_to_rounding():
     np.testing.assert_allclose(in_lanes(elementary.exp, x), np.exp(x), rtol=1e-15)
 
 
-def draws(number, particles=80_000):
+def draws(number, cell=0, particles=80_000):
     def draw(particle):
-        return elementary.uniform(elementary.mix(particle * streams.GOLDEN + 12345), number)
+        generator = elementary.seed_generator(elementary.mix(particle * streams.GOLDEN + 12345), cell)
+        for _ in range(number):
+            value, generator = elementary.uniform(generator)
+        return value
 
     return in_lanes(draw, np.arange(particles))
 
 
-def test_lanes_and_scalar_code_draw_the_same_stream():
-    np.testing.assert_array_equal(draws(1), streams.uniforms(12345, np.arange(80_000)))
+def test_the_generator_gives_the_published_sequence():
+    def draw(zero, count):
+        generator = zero + 1, zero + 2
+        for _ in range(count):
+            value, generator = elementary.uniform(generator)
+        return value
+
+    for count, word in enumerate([3, 412333834243, 2360170716294286339, 9295852285959843169], 1):
+        assert in_lanes(partial(draw, count=count), np.zeros(8, np.int64))[0] == ((word >> 12) + 0.5) / 2**52
 
 
-def test_streams_are_uniform_and_independent_across_draws_and_particles():
-    first, second = draws(1), draws(2)
+@pytest.mark.parametrize("other", [(2, 0), (3, 0), (1, 1)], ids=["next draw", "next step", "next cell"])
+def test_streams_are_uniform_and_independent_across_draws_and_particles(other):
+    first, second = draws(1), draws(*other)
     assert 0 < first.min() < first.max() < 1
     for x, y in ((first, second), (first[::2], first[1::2]), (first[1:], second[:-1]), (first, second * 2**30 % 1)):
         assert stats.chisquare(np.histogram2d(x, y, 16, [[0, 1]] * 2)[0].ravel()).pvalue > 1e-3
@@ -82,6 +94,11 @@ def test_sums_of_weights_are_accurate_and_do_not_depend_on_the_split():
 def test_the_pareto_fit_recovers_a_known_tail(shape):
     logs = np.log(stats.genpareto(shape).rvs(200_000, random_state=3))
     assert abs(Tally.of(logs, len(logs), 1000).pareto_k() - shape) < 4 * (1 + shape) / np.sqrt(1000)
+
+
+def test_a_tail_above_many_equal_weights_is_still_seen():
+    logs = np.append(np.zeros(200_000), np.log1p(stats.genpareto(0.9).rvs(400, random_state=3)))
+    assert abs(Tally.of(logs, len(logs), 1000).pareto_k() - 0.9) < 4 * 1.9 / np.sqrt(400)
 
 
 ASSEMBLY = """

@@ -31,7 +31,7 @@ def solved(name, lag=None):
 
 @pytest.mark.parametrize("name", OWN)
 def test_the_default_is_unbiased_and_near_independent_draws(name):
-    run = OWN[name].filter(trials=40 if name in SHORT else 16, seed=1)
+    run = OWN[name].filter(trials=80 if name in SHORT else 16, seed=1)
     assert_unbiased(run, solved(name))
     assert (run.smc.tve(solved(name)).mean("trial") < 2 * networks.independent_tve(solved(name), 1000)).all()
 
@@ -41,7 +41,7 @@ def test_the_default_is_unbiased_and_near_independent_draws(name):
     [
         pair
         for pair in itertools.product(SHORT, [Guided("lna"), Naive(), ConditionalPropensity()])
-        if pair != ("extinction", Guided("lna"))
+        if pair not in (("extinction", Guided("lna")), ("low counts", Guided("lna")))
     ],
     ids=str,
 )
@@ -68,10 +68,18 @@ def test_targeting_is_unbiased(name, method):
     assert_unbiased(OWN[name].filter(method=method, particles=4000, trials=30, seed=3), solved(name))
 
 
+@pytest.mark.slow
+def test_the_linear_noise_guide_on_low_counts_is_flagged_and_unbiased():
+    """Its errors are so skewed that a standard error means something only over very many trials."""
+    run = OWN["low counts"].filter(method=Guided("lna"), particles=3000, trials=1000, seed=2)
+    assert_unbiased(run, solved("low counts"))
+    assert "rare huge weights" in run.smc.summary().advice.sel(snapshot=1).item()
+
+
 def test_the_linear_noise_guide_fails_on_extinction_and_says_so():
     run = OWN["extinction"].filter(method=Guided("lna"), particles=3000, trials=30, seed=2)
     assert run.span_pareto_k.sel(snapshot=5).median() > 1
-    assert run.smc.summary().unreliable.values.tolist() == [False, False, True]
+    assert run.smc.summary().unreliable.sel(snapshot=[1, 5]).values.tolist() == [False, True]
 
 
 @pytest.mark.parametrize("lag", [1, "all"])

@@ -69,9 +69,11 @@ class Tally:
         if len(logs) < 11 or logs[0] == -np.inf:
             return math.nan
         excess = np.exp(logs[1:] - logs[-1]) - math.exp(logs[0] - logs[-1])
-        size, quartile = len(excess), excess[int(len(excess) / 4 + 0.5) - 1]
-        if not quartile > 1e-9 * math.exp(logs[0] - logs[-1]) + 1e-200:
+        # Paths without a jump share one weight. Where that is the threshold, the tail is what lies above it.
+        excess = excess[excess > 1e-9 * math.exp(logs[0] - logs[-1]) + 1e-200]
+        if len(excess) < 10:
             return math.nan
+        size, quartile = len(excess), excess[int(len(excess) / 4 + 0.5) - 1]
         points = 30 + int(math.sqrt(size))
         thetas = 1 / excess[-1] + (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile)
         shapes = np.log1p(-thetas[:, None] * excess).mean(axis=1)

@@ -41,8 +41,8 @@ class PoissonBridge(_Owing):
         super().__post_init__()
         lanes = self.lanes
         self.shares, self.paces = lanes.program.array("shares"), lanes.program.array("paces")
+        lanes.reseed(0)
         self.next_share = [Variable(self.largest_uniform(owed) * self.shares[j]) for j, owed in enumerate(self.owed)]
-        lanes.consume_draws(lanes.alive)
 
     def enter(self, cell: Value) -> None:
         reactions = len(self.owed)

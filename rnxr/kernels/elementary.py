@@ -2,10 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
+
+from numpy.polynomial import Chebyshev, Polynomial
 
 from rnxr.kernels.streams import GOLDEN, MIXING_ROUNDS
 from rnxr.kernels.vector import F64, I64, Value
 
+Generator = tuple[Value, Value]
 _ONE = 0x3FF0000000000000
 _MANTISSA = (1 << 52) - 1
 _ROOT_HALF = 0x3FE6A09E667F3BCD
@@ -19,9 +23,20 @@ def mix(bits: Value) -> Value:
     return bits ^ (bits >> 31)
 
 
-def uniform(counter: Value, draw: int) -> Value:
-    """The stream's `draw`-th next number, strictly between 0 and 1."""
-    return ((mix(counter + draw * GOLDEN) >> 12) | _ONE).view(F64) - (1 - 2.0**-53)
+def seed_generator(stream: Value, number: Value | int) -> Generator:
+    """The `number`-th pair of words of a counter-based stream. They cannot both be zero."""
+    return mix(stream + (number * 2 + 1) * GOLDEN), mix(stream + (number * 2 + 2) * GOLDEN)
+
+
+def uniform(generator: Generator) -> tuple[Value, Generator]:
+    """A number strictly between 0 and 1, and the advanced generator: Blackman and Vigna's xoroshiro128+.
+
+    Unlike `mix` it needs no 64-bit product, which AVX2 lacks. Its weak low bits are not used.
+    """
+    first, second = generator
+    both = first ^ second
+    advanced = first.call("fshl", first, 24) ^ both ^ (both << 16), both.call("fshl", both, 37)
+    return (((first + second) >> 12) | _ONE).view(F64) - (1 - 2.0**-53), advanced
 
 
 def split_exponent(x: Value) -> tuple[Value, Value]:
@@ -34,8 +49,15 @@ def log(x: Value) -> Value:
     """The logarithm of a positive normal number, by the series of 2 atanh((m - 1)/(m + 1))."""
     mantissa, exponent = split_exponent(x)
     ratio = (mantissa - 1) / (mantissa + 1)
-    series = _polynomial(ratio * ratio, [2 / (2 * k + 1) for k in range(10)])
+    series = _polynomial(ratio * ratio, _atanh_series())
     return exponent.times_plus(math.log(2), ratio * series)
+
+
+@cache
+def _atanh_series() -> list[float]:
+    """2 atanh(r)/r in powers of r^2. Cut short as a Chebyshev series, 8 terms are as good as Taylor's first 10."""
+    tail = Polynomial([2 / (2 * k + 1) for k in range(1, 14)]).convert([0, 0.0295], Chebyshev)
+    return [2.0, *map(float, tail.truncate(7).convert(kind=Polynomial).coef.real)]
 
 
 def exp(x: Value) -> Value:

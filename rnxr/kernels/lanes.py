@@ -34,8 +34,8 @@ class Lanes:
         self.alive = Variable(self.present & (self._log_weight > -math.inf))
         self.time = Variable(program.lanes(0.0))
         particle = self.row + program.integer("first_particle")
-        self._counter = Variable(elementary.mix(particle * GOLDEN + program.integer("key")))
-        self._draws = 0
+        self._stream = elementary.mix(particle * GOLDEN + program.integer("key"))
+        self._generator = Variable(self._stream), Variable(self._stream)
         self._gain, self._factor, self._exponent = (Variable(program.lanes(value)) for value in (0.0, 1.0, 0.0))
 
     def load(self, array: Array, columns: int) -> list[Variable]:
@@ -47,16 +47,20 @@ class Lanes:
             array.scatter(self.row * len(values) + k, value, self.present)
 
     def uniform(self) -> Value:
-        self._draws += 1
-        return elementary.uniform(self._counter, self._draws)
+        number, advanced = elementary.uniform(self._generator)
+        self._set_generator(advanced)
+        return number
 
     def minus_exponential(self) -> Value:
         return elementary.log(self.uniform())
 
-    def consume_draws(self, moving: Value) -> None:
-        """Advance the streams of the lanes that moved: waiting for its neighbours must not change a particle's path."""
-        self._counter.set(moving.where(self._counter + self._draws * GOLDEN, self._counter))
-        self._draws = 0
+    def reseed(self, number: Value | int) -> None:
+        """Start a new sequence of draws. Each cell does, as a lane goes on drawing while it waits for the others."""
+        self._set_generator(elementary.seed_generator(self._stream, number))
+
+    def _set_generator(self, words: elementary.Generator) -> None:
+        for variable, word in zip(self._generator, words, strict=True):
+            variable.set(word)
 
     def choose(self, rates: Sequence[Value], fires: Value) -> list[Value]:
         """Mark one reaction, in proportion to `rates`, in each lane that fires."""

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from rnxr.kernels.lanes import Lanes, Move, Rule, picked
 from rnxr.kernels.vector import F32, F64, I32, I64, Value, Variable, either, total
 
-LINEAR_FLOOR = 0.3
+# Both keep g above 0.3. A lower g makes some likely jumps rare, and gives them huge weights.
+LINEAR_FLOOR, MIN_PUSH = 0.3, -1.5
 MAX_PUSH = 100.0
 
 
@@ -58,7 +59,7 @@ class LinearSteering(Rule):
         factors = []
         for push, change in zip(pushes, lanes.structure.changes, strict=True):
             drops = [-sum(w * c for w, c in zip(fence, change, strict=True)) for fence in self.fences]
-            bounded = push.at_most(MAX_PUSH).at_least(-MAX_PUSH)
+            bounded = push.at_most(MAX_PUSH).at_least(MIN_PUSH)
             if any(drops):
                 blocked = either(room < drop for room, drop in zip(slack, drops, strict=True) if drop)
                 factors.append(blocked.where(0.0, (bounded + 1).at_least(LINEAR_FLOOR)))

@@ -54,6 +54,7 @@ def walk_kernel(
         with program.count(program.integer("cells")) as cell:
             stop = edges[cell + 1]
             lanes.time.set(lanes.alive.where(edges[cell], math.inf))
+            lanes.reseed(cell + 1)
             rule.enter(cell)
             with program.repeat_while(lambda: (lanes.time < stop).any() & (steps < limit)):
                 propensities = emit_propensities(structure, lanes.counts, constants)
@@ -78,14 +79,13 @@ def walk_kernel(
 
 
 def _take(lanes: Lanes, record: "_Record", move: Move, moving: Value) -> None:
-    lanes.consume_draws(moving)
     fired, arrival = move.fired, moving.where(move.arrival, lanes.time)
     if move.dies is not None:
         # The jump that kills a particle is not made, so no count goes negative.
         lanes.alive.set(lanes.alive & ~move.dies)
         fired, arrival = [mask & ~move.dies for mask in fired], move.dies.where(math.inf, arrival)
         moving = moving & ~move.dies
-    record.step(arrival, fired, moving)
+    held = record.step(arrival, fired)
     for i, count in enumerate(lanes.counts):
         moved = [
             (mask, count + change[i]) for mask, change in zip(fired, lanes.structure.changes, strict=True) if change[i]
@@ -93,6 +93,8 @@ def _take(lanes: Lanes, record: "_Record", move: Move, moving: Value) -> None:
         if moved:
             count.set(picked([mask for mask, _ in moved], [value for _, value in moved], count))
     lanes.time.set(arrival)
+    # This branches, so it comes last: without AVX-512, a mask that lives across a branch is packed and unpacked.
+    record.report_until(moving.where(arrival, -math.inf), held)
 
 
 class _Record:
@@ -112,16 +114,21 @@ class _Record:
         if jumps:
             self.jump = Variable(program.array("jumps", I64).gather(lanes.row, lanes.present))
 
-    def step(self, arrival: Value, fired: list[Value], moving: Value) -> None:
-        lanes, program = self.lanes, self.lanes.program
-        with program.repeat_while(lambda: (moving & (self.due < arrival)).any()):
-            passing = moving & (self.due < arrival)
-            slot = lanes.row * self.reports + self.report
-            for array, values in self.tracks:
+    def report_until(self, time: Value, held: list[list[Value]]) -> None:
+        """Write the values that the tracks held before `time` at each report that falls before it."""
+        with self.lanes.program.repeat_while(lambda: (self.due < time).any()):
+            passing = self.due < time
+            slot = self.lanes.row * self.reports + self.report
+            for (array, _), values in zip(self.tracks, held, strict=True):
                 for k, value in enumerate(values):
                     array.scatter(slot * len(values) + k, value, passing)
             self.report.set(passing.where(self.report + 1, self.report))
             self.due.set(self.times.gather(self.report))
+
+    def step(self, arrival: Value, fired: list[Value]) -> list[list[Value]]:
+        """Count the jumps, and return the tracks' values before them."""
+        lanes, program = self.lanes, self.lanes.program
+        held = [[program.lanes(value) for value in values] for _, values in self.tracks]
         for count, mask in zip(self.firings, fired, strict=False):
             count.set(mask.where(count + 1, count))
         if self.jumps:
@@ -130,6 +137,7 @@ class _Record:
             program.array("jump_time").scatter(slot, arrival, stored)
             program.array("jump_reaction", I32).scatter(slot, picked(fired, range(len(fired)), 0.0), stored)
             self.jump.set(fires.where(self.jump + 1, self.jump))
+        return held
 
     def finish(self) -> None:
         program = self.lanes.program

@@ -20,7 +20,7 @@ _FEWEST_CELLS = 40
 _SOLVED_WHOLE = 3000
 _TOLERANCE = 1e-3
 _TWIST_FLOOR = 0.01
-_HOLD_SHARE = 0.2
+_HOLD_SHARES = 0.2, 0.35
 
 
 class Resolution(NamedTuple):
@@ -50,6 +50,8 @@ class TableGuide:
         start = np.append(start, 0.0)
         typical = (start[space.locate(crossing.sample)] * crossing.weights).sum()
         self._log_twists = np.log(start + _TWIST_FLOOR * typical + 1e-300)
+        # Holding g for a share s of the time left adds about s^2 log(1 / chance) to the log-weight's variance.
+        self._hold_share = float(np.clip(0.5 / math.sqrt(-math.log(np.clip(typical, 1e-300, 0.5))), *_HOLD_SHARES))
 
     def _lay_cells(self, resolution: Resolution, affordable: int) -> Floats:
         """Set the terms of `TableSteering`'s formula for the cell, and return the time at the middle of each."""
@@ -73,7 +75,7 @@ class TableGuide:
     def steer(self, walker: Walker, edges: Floats, refresh: bool = True) -> None:
         """Without `refresh`, g is read at each jump and held until the next, however long that takes."""
         walker.rows["position"] = rows.locate(self.slots, self.states, walker.rows["state"])
-        share, hold, foresight = (_HOLD_SHARE, self.length / 6, 0.5) if refresh else (2.0, 2 * self.length, 0.0)
+        share, hold, foresight = (self._hold_share, self.length / 6, 0.5) if refresh else (2.0, 2 * self.length, 0.0)
         walker.walk(
             edges, TableSteering, ratios=self.ratios, states=len(self.states) + 1,
             hold_share=share, hold=hold, foresight=foresight, **self.setting,

@@ -16,6 +16,8 @@ _HEAVY_TAIL = 0.7
 _HARMLESS_ESF, _EVEN_ESF = 0.5, 0.8
 _POOR_FIT_ESF = 0.3
 _WIDEST_SPREAD = 1.0
+# Among this many effective particles, only a heavy tail makes one trial's ESF fall so far below the others'.
+_COLLAPSE, _MANY_EFFECTIVE = 0.2, 200
 _REMEDIES = {
     "lna": "Try Guided(guide='cme'), or more particles",
     "cme": "Try more particles, and check that the model and its rates fit this snapshot",
@@ -53,6 +55,8 @@ def _judge(time: float, esf: Any, shape: Any, increment: Any, guide: Any, partic
         problem = f"its weights have a heavy tail (Pareto k = {np.median(shape[heavy]):.2f}), so errors are understated"
     elif "lna" in guide and np.median(esf) < _POOR_FIT_ESF:
         problem = f"the linear-noise guide fits it poorly (ESF {np.median(esf):.2f}), which tends to hide a heavy tail"
+    elif esf.min() < _COLLAPSE * np.median(esf) and np.median(esf) * particles > _MANY_EFFECTIVE:
+        problem = f"rare huge weights cut its ESF from {np.median(esf):.2f} to {esf.min():.2g} in one trial"
     elif increment.std() > _WIDEST_SPREAD:
         problem = f"its log-likelihood varies between trials with sd {increment.std():.1f}"
     else:
