@@ -124,4 +124,7 @@ def describe(result: xr.Dataset | xr.DataTree, plot: str | None) -> None:
             say(f"{heading}\n{_in_flags(rest)}")
             figure = plot and result.isel(series=0, missing_dims="ignore").smc.plot()
     if figure and plot:
+        # Otherwise saving draws the whole figure once more, only to lay it out.
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine(None)
         figure.savefig(plot, dpi=130)
