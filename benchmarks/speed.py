@@ -34,9 +34,10 @@ CASES = {
 }
 
 
-def cpu_seconds(call, repeats=7):
-    """The median time of `call(seed)` after one call to warm up, and the results."""
-    call(repeats)
+def cpu_seconds(call, repeats=7, warm=False):
+    """The median time of `call(seed)` after one call to warm up unless it is `warm`, and the results."""
+    if not warm:
+        call(repeats)
     times, results = [], []
     for seed in range(repeats):
         began = time.process_time()
@@ -57,10 +58,15 @@ def mean_events(run):
     return float(run.reaction_count.isel(time=-1).sum("reaction").where(run.log_weight.isel(time=-1) > -np.inf).mean())
 
 
-def simulation_nanoseconds(network, end, particles):
-    events = mean_events(rnxr.simulate(network, at=end, particles=min(particles, 4000), seed=0, keep="reactions"))
-    seconds, _ = cpu_seconds(lambda seed: rnxr.simulate(network, at=end, particles=particles, seed=seed).sizes)
-    return seconds / (events * particles) * 1e9
+def nanoseconds_per_event(*loads, repeats=9):
+    """The median for each (call, events). They take turns, so that a drift in the machine's speed touches all alike."""
+    rounds = [[cpu_seconds(call, 1, warm=turn > 0)[0] / events for call, events in loads] for turn in range(repeats)]
+    return np.median(rounds, axis=0) * 1e9
+
+
+def load(function, particles, *args, **options):
+    events = mean_events(function(*args, particles=min(particles, 4000), seed=0, keep="reactions", **options))
+    return lambda seed: function(*args, particles=particles, seed=seed, **options).sizes, events * particles
 
 
 def simulation():
@@ -70,10 +76,10 @@ def simulation():
         ("binding", binding, 1, PARTICLES, 100_000),
         ("Vilar", vilar(), 100, 128, 2000),
     ):
-        ours = simulation_nanoseconds(network, end, particles)
         events = mean_events(rnxr.simulate(network, at=long, particles=4, seed=0, keep="reactions", max_events=10**9))
-        theirs = min(cpu_seconds(call, 3)[0] for call in peers.rebop_paths(network, long)) / events * 1e9
-        row(f"`simulate`, {name}, ns per event", f"{ours:.2f}", f"rebop {theirs:.1f}", theirs / ours, 4)
+        paths = [(call, events) for call in peers.rebop_paths(network, long)]
+        ours, *theirs = nanoseconds_per_event(load(rnxr.simulate, particles, network, at=end), *paths)
+        row(f"`simulate`, {name}, ns per event", f"{ours:.2f}", f"rebop {min(theirs):.1f}", min(theirs) / ours, 4)
 
 
 def effective_samples():
@@ -118,43 +124,26 @@ def eyam():
 
 
 def methods():
+    targets = {"Targeting()": (rnxr.Targeting(), 4), "Guided()": (rnxr.Guided(), 2.5)}
+    targets['Guided("lna")'] = rnxr.Guided("lna"), 2.5
     for name in ("isomers-large-98", "binding-24"):
-        case = CASES[name][0]
-        blind = simulation_nanoseconds(case.network, case.observations.time.item(), PARTICLES)
-        for method, target in ((rnxr.Targeting(), 4), (rnxr.Guided(), 2.5), (rnxr.Guided("lna"), 2.5)):
-            events = mean_events(rnxr.particle_filter(*case, method=method, particles=4000, seed=0, keep="reactions"))
-            seconds, _ = cpu_seconds(
-                lambda seed, c=case, m=method: rnxr.particle_filter(*c, method=m, particles=PARTICLES, seed=seed).sizes
-            )
-            ours = seconds / (events * PARTICLES) * 1e9
-            label = f"{type(method).__name__}({'' if method != rnxr.Guided('lna') else repr('lna')})"
-            row(
-                f"`{label}`, {name}, ns per event",
-                f"{ours:.2f}",
-                f"`simulate` {blind:.2f}",
-                ours / blind,
-                target,
-                False,
-            )
+        network, data = CASES[name][0]
+        blind, *times = nanoseconds_per_event(
+            load(rnxr.simulate, PARTICLES, network, at=data.time),
+            *(load(rnxr.particle_filter, PARTICLES, network, data, method=method) for method, _ in targets.values()),
+        )
+        for (label, (_, target)), ours in zip(targets.items(), times, strict=True):
+            measure = f"`{label}`, {name}, ns per event"
+            row(measure, f"{ours:.2f}", f"`simulate` {blind:.2f}", ours / blind, target, at_least=False)
 
 
 def command():
     with tempfile.TemporaryDirectory() as folder:
-        arguments = [
-            sys.executable,
-            "-m",
-            "rnxr",
-            "filter",
-            ROOT / "data/eyam.xml",
-            ROOT / "data/eyam.csv",
-            "-o",
-            "eyam.nc",
-            "--plot",
-            "eyam.png",
-        ]
+        files = ROOT / "data/eyam.xml", ROOT / "data/eyam.csv"
+        arguments = [sys.executable, "-m", "rnxr", "filter", *files, "-o", "eyam.nc", "--plot", "eyam.png"]
         caches = {"NUMBA_CACHE_DIR": folder, "MPLCONFIGDIR": folder}
         times = []
-        for _ in range(4):
+        for _ in range(8):
             began = time.perf_counter()
             subprocess.run(arguments, cwd=folder, env=os.environ | caches, check=True, capture_output=True)
             times.append(time.perf_counter() - began)
