@@ -47,7 +47,7 @@ class TableGuide:
             # A rare snapshot may need more jumps than the Poisson series was given.
             chances, start = space.backward(emission, times, max(best * 1e-6, SMALLEST_TAIL))
         self.slots, self.states, self.ratios = space.slots, space.states, ratio_table(chances, space.links)
-        start = np.append(start, 0.0)
+        start, self._one_start = np.append(start, 0.0), starts == 1
         typical = (start[space.locate(crossing.sample)] * crossing.weights).sum()
         self._log_twists = np.log(start + _TWIST_FLOOR * typical + 1e-300)
         # Holding g for a share s of the time left adds about s^2 log(1 / chance) to the log-weight's variance.
@@ -73,8 +73,11 @@ class TableGuide:
         return self._log_twists[rows.locate(self.slots, self.states, states)]
 
     def steer(self, walker: Walker, edges: Floats, refresh: bool = True) -> None:
-        """Without `refresh`, g is read at each jump and held until the next, however long that takes."""
-        walker.rows["position"] = rows.locate(self.slots, self.states, walker.rows["state"])
+        """Steer from the span's start. Without `refresh`, g is held from each jump to the next, however long."""
+        starts = walker.rows["state"]
+        walker.rows["position"] = (
+            np.zeros(len(starts), np.int32) if self._one_start else rows.locate(self.slots, self.states, starts)
+        )
         share, hold, foresight = (self._hold_share, self.length / 6, 0.5) if refresh else (2.0, 2 * self.length, 0.0)
         walker.walk(
             edges, TableSteering, ratios=self.ratios, states=len(self.states) + 1,
