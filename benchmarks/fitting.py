@@ -65,7 +65,7 @@ def lotka():
         timed_fit(file, truth, lotka_volterra(), SERIES / file, priors, observe=observe, parameters=start)
 
 
-def calibration(fits=100, kept=19):
+def calibration(fits=300, kept=19):
     """Simulation-based calibration: the rank of the true value among posterior draws must be uniform."""
     reactions = [rnxr.Reaction("0 -> A", "k"), rnxr.Reaction("A -> B", "c"), rnxr.Reaction("B -> 0", 0.5)]
     network = rnxr.Network(reactions, {"k": 1, "c": 1}, {"A": 3, "B": 0})
