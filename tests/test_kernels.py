@@ -113,6 +113,7 @@ for rule, options in rules:
 
 @pytest.mark.skipif(machine() not in ("x86_64", "AMD64"), reason="the instructions looked for are x86's")
 @pytest.mark.parametrize(("processor", "register"), [("haswell", "ymm"), ("skylake-avx512", "zmm")])
+@pytest.mark.slow
 def test_every_walk_kernel_is_vector_code(processor, register, monkeypatch):
     monkeypatch.setenv("NUMBA_CPU_NAME", processor)
     monkeypatch.setenv("NUMBA_CPU_FEATURES", "")

@@ -45,6 +45,7 @@ def test_the_default_is_unbiased_and_near_independent_draws(name):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_methods_are_unbiased(name, method):
     assert_unbiased(OWN[name].filter(method=method, particles=3000, trials=30, seed=2), solved(name))
 
@@ -131,6 +132,7 @@ def test_targeting_converges_on_a_rare_observation():
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_both_guides_on_the_papers_cases(name):
     case = CASES[name]
     trials = 200 if case.particles == 1000 else 30
