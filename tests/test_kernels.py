@@ -47,6 +47,15 @@ def draws(number, cell=0, particles=80_000):
     return in_lanes(draw, np.arange(particles))
 
 
+def test_lanes_and_scalar_code_draw_the_same_stream():
+    def first_word(particle):
+        word, _ = elementary.seed_generator(elementary.mix(particle * streams.GOLDEN + 12345), 0)
+        return word >> 12
+
+    particles = np.arange(80_000)
+    np.testing.assert_array_equal((in_lanes(first_word, particles) + 0.5) / 2**52, streams.uniforms(12345, particles))
+
+
 def test_the_generator_gives_the_published_sequence():
     def draw(zero, count):
         generator = zero + 1, zero + 2

@@ -94,7 +94,7 @@ class _Loop:
                 stages[-1],
                 Each(inboxes),
                 heavy=True,
-                crosses=self.sizes * (number == count - 1),
+                crosses=self.sizes if number == count - 1 else (),
             )
         return blocks, plan, stages
 

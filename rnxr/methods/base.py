@@ -36,6 +36,10 @@ class Crossing:
     key: int
     max_events: int
 
+    @property
+    def one_start(self) -> bool:
+        return self.distinct is not None and len(self.distinct) == 1
+
     def average(self, values: NDArray[Any]) -> Floats:
         return (values * self.weights[:, None]).sum(axis=0)
 

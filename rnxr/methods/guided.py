@@ -63,7 +63,7 @@ class GuidedPlan(Plan):
         self.snapshot, self.stages = crossing.snapshot, method._stages(span)
         self.typical, self.floors = reference.rates[-1], reference.floors
         self.lands = len(self.snapshot.constraint.effect) > 0
-        self.one_start = crossing.distinct is not None and len(crossing.distinct) == 1
+        self.one_start = crossing.one_start
         last = reference.landing_length() if self.lands else reference.quiet_length()
         shortest = max(min(last / 4, span.length / 50), span.length * 1e-9)
         table = None if method.guide == "lna" else _table_guide(crossing, reference, shortest, method.guide == "cme")

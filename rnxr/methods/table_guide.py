@@ -37,7 +37,7 @@ class TableGuide:
     name = "cme"
 
     def __init__(self, crossing: Crossing, path: Floats, resolution: Resolution, updates: float) -> None:
-        self.length = crossing.span.length
+        self.length, self._one_start = crossing.span.length, crossing.one_start
         space, emission, tail = _states(crossing, path, updates)
         size, reactions = space.links.shape
         times = self._lay_cells(resolution, _MAX_ENTRIES // (size * reactions))
@@ -47,7 +47,7 @@ class TableGuide:
             # A rare snapshot may need more jumps than the Poisson series was given.
             chances, start = space.backward(emission, times, max(best * 1e-6, SMALLEST_TAIL))
         self.slots, self.states, self.ratios = space.slots, space.states, ratio_table(chances, space.links)
-        start, self._one_start = np.append(start, 0.0), starts == 1
+        start = np.append(start, 0.0)
         typical = (start[space.locate(crossing.sample)] * crossing.weights).sum()
         self._log_twists = np.log(start + _TWIST_FLOOR * typical + 1e-300)
         # Holding g for a share s of the time left adds about s^2 log(1 / chance) to the log-weight's variance.
